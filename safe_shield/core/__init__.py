@@ -1,0 +1,1 @@
+"""Errors, limits, files and geometry that every stage shares."""

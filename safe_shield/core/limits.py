@@ -1,0 +1,22 @@
+"""Stated limits and named tolerances. Tolerances are in scaled units, where each limit is about 1."""
+
+MAX_STATES = 20
+MAX_INPUTS = 10
+MAX_DISCRETE_ACTIONS = 1000
+MAX_FACETS = 4000
+MAX_ITERATIONS = 2000
+MAX_GROWN_STATES = 4
+MAX_LOG_BYTES = 2 * 1024**3
+MAX_WORKBOOK_BYTES = 50 * 1024**2
+MAX_SHIELD_BYTES = 64 * 1024**2
+
+DEFAULT_CONTRACTION = 0.9999
+# Room that the design leaves in every inequality, so that the recheck needs no tolerance of its own.
+DESIGN_PADDING = 1e-6
+# A state this far past a facet still counts as inside. Smaller than the padding, so the promise covers it.
+MEMBERSHIP_TOLERANCE = 1e-8
+# A direction in which the data spreads less than this has not moved: single precision rounds by almost as much.
+RANK_TOLERANCE = 1e-6
+SOLVER_TOLERANCE = 1e-10
+# Largest relative error of a cast to single precision, with a little to spare.
+FLOAT32_ROUNDING = 1.01 * 2.0**-24

@@ -1,0 +1,1 @@
+"""Logged transitions, and the readers that produce them."""

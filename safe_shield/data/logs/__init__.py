@@ -1,0 +1,1 @@
+"""Readers that turn log files into transitions."""

@@ -1,0 +1,149 @@
+"""Logged transitions, and their file format."""
+
+import json
+import zipfile
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_shield.core.arrays import Array, as_array
+from safe_shield.core.errors import DataError
+from safe_shield.core.files import PathLike, atomic_write, check_file
+from safe_shield.core.limits import MAX_LOG_BYTES
+
+HEADER_KEY = "safe_shield_transitions"
+_VERSION = 1
+_LABELS = ("state_names", "action_names", "transforms", "notes")
+
+
+class Transitions:
+    """Rows `(state, action, next state)` in the user's units, in the order in which they happened.
+
+    Args:
+        states, actions, next_states: one sample per row; a vector stands for one column.
+        noise: the measured noise of each row, if known.
+        starts: true where a row does not continue the row before. By default, where the states do not join up.
+        state_names, action_names: labels for messages and reports.
+        transforms: the Gymnasium wrappers that changed observations or actions during collection, if known.
+        notes: what a reader left out of a log file.
+
+    >>> data = Transitions([0.0, 1.0], [1.0, -1.0], [1.0, 0.5])
+    >>> len(data + data), data.starts.tolist()
+    (4, [True, False])
+    """
+
+    def __init__(
+        self,
+        states: ArrayLike,
+        actions: ArrayLike,
+        next_states: ArrayLike,
+        noise: ArrayLike | None = None,
+        *,
+        starts: ArrayLike | None = None,
+        state_names: Sequence[str] | None = None,
+        action_names: Sequence[str] | None = None,
+        transforms: Sequence[str] | None = None,
+        notes: Sequence[str] = (),
+    ) -> None:
+        self.states, self.actions = _columns(states, "states"), _columns(actions, "actions")
+        self.next_states = _columns(next_states, "next_states")
+        self.noise = None if noise is None else _columns(noise, "noise")
+        for name, array in (("next_states", self.next_states), ("noise", self.noise)):
+            if array is not None and array.shape != self.states.shape:
+                raise ValueError(f"{name} must have the shape of states, {self.states.shape}, got {array.shape}")
+        if len(self.actions) != len(self.states):
+            raise ValueError(
+                f"actions must have {len(self)} rows like states, one per sample, got shape {self.actions.shape}"
+            )
+        self.starts = np.ones(len(self), dtype=bool)
+        self.starts[1:] = (self.states[1:] != self.next_states[:-1]).any(axis=1)
+        if starts is not None:
+            if np.shape(starts) != (len(self),):
+                raise ValueError(f"starts must have shape ({len(self)},), got {np.shape(starts)}")
+            self.starts |= np.asarray(starts, dtype=bool)
+        self.state_names = _names(state_names, "x", self.states.shape[1])
+        self.action_names = _names(action_names, "u", self.actions.shape[1])
+        self.transforms = None if transforms is None else tuple(transforms)
+        self.notes = tuple(notes)
+
+    def __len__(self) -> int:
+        return len(self.states)
+
+    def __getitem__(self, rows: slice | Array) -> "Transitions":
+        if not isinstance(rows, slice) and np.ndim(rows) != 1:
+            raise TypeError(f"Transitions are cut with a slice such as data[:100], or with a mask, got {rows!r}")
+        arrays: dict[str, Any] = {name: array[rows] for name, array in self._arrays().items()}
+        return Transitions(**arrays, **self._labels())
+
+    def __add__(self, other: "Transitions") -> "Transitions":
+        return join([self, other]) if isinstance(other, Transitions) else NotImplemented
+
+    def __repr__(self) -> str:
+        return f"Transitions({len(self)} samples of states {self.state_names} and actions {self.action_names})"
+
+    def save(self, path: PathLike) -> None:
+        """Write a versioned NPZ file, atomically and under exactly this name."""
+        arrays: dict[str, Any] = {HEADER_KEY: np.array(json.dumps({"version": _VERSION, **self._labels()}))}
+        with atomic_write(path) as file:
+            np.savez(file, **arrays, **self._arrays())
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Transitions":
+        """Read a file that `save` wrote."""
+        try:
+            with check_file(path, MAX_LOG_BYTES).open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+                labels = json.loads(str(file[HEADER_KEY]))
+                if (version := labels.pop("version")) != _VERSION:
+                    raise DataError(f"{path} has format version {version}, not {_VERSION}. Upgrade safe-shield.")
+                return cls(**{name: file[name] for name in file.files if name != HEADER_KEY}, **labels)
+        except (AttributeError, EOFError, KeyError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
+            raise DataError(f"{path} is damaged or was not written by Transitions.save: {error}") from None
+
+    def _arrays(self) -> dict[str, Array]:
+        names = ("states", "actions", "next_states", "noise", "starts")
+        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
+
+    def _labels(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in _LABELS}
+
+
+def join(parts: Sequence[Transitions]) -> Transitions:
+    """Put logs one after another, under the names of the first. Measured noise is kept if all of them have it."""
+    widths = {(part.states.shape[1], part.actions.shape[1]) for part in parts}
+    if len(widths) > 1:
+        raise ValueError(f"cannot join transitions with different numbers of (states, actions): {sorted(widths)}")
+    known = {part.transforms for part in parts} - {None}
+    if len(known) > 1:
+        raise DataError(f"Cannot join transitions that were collected through different wrappers: {known}.")
+    arrays = [part._arrays() for part in parts]
+    shared = set(arrays[0]).intersection(*arrays)
+    labels = parts[0]._labels() | {
+        "transforms": next(iter(known), None),
+        "notes": [note for part in parts for note in part.notes],
+    }
+    return Transitions(**{name: np.concatenate([each[name] for each in arrays]) for name in shared}, **labels)
+
+
+def _columns(value: ArrayLike, name: str) -> Array:
+    array = as_array(value, name)
+    if array.ndim == 1:
+        array = array[:, None]
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(f"{name} must have one sample per row and at least one column, got shape {array.shape}")
+    if not np.isfinite(array).all():
+        row, column = np.argwhere(~np.isfinite(array))[0]
+        raise DataError(
+            f"{name} holds NaN or infinity, first in row {row}, column {column}. "
+            "Drop those rows, or read the log with load_transitions, which splits it there."
+        )
+    return array
+
+
+def _names(names: Sequence[str] | None, letter: str, count: int) -> tuple[str, ...]:
+    if names is None:
+        return tuple(f"{letter}{index + 1}" for index in range(count))
+    if len(names) != count:
+        raise ValueError(f"expected {count} names, got {list(names)}")
+    return tuple(map(str, names))
