@@ -1,0 +1,102 @@
+"""Why no set exists, and what would help."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy.linalg import eig
+
+from safe_shield.core.errors import InfeasibleError
+from safe_shield.core.limits import MAX_FACETS
+from safe_shield.design.chain import Chain
+from safe_shield.design.disturbance import Disturbance
+from safe_shield.design.problem import Problem
+from safe_shield.design.regression import Fit
+from safe_shield.design.request import Request
+from safe_shield.design.search import FEASIBLE_LOAD, Candidate
+from safe_shield.design.support import DATA_REGION
+from safe_shield.design.uncertainty import Uncertainty
+
+# Advice aims below the load that is just feasible, so that following it works.
+_TARGET_LOAD = 0.9 * FEASIBLE_LOAD
+
+
+def check_stabilisable(problem: Problem, fit: Fit, uncertainty: Uncertainty, names: tuple[str, ...]) -> None:
+    """Raise `InfeasibleError` if a mode that is too slow or unstable shows no response to the inputs."""
+    values, left = eig(problem.A, left=True, right=False)
+    error = uncertainty.disturbance(
+        0.0, float(np.linalg.norm(fit.whiten[:, len(fit.A) :])) / max(fit.samples, 1) ** 0.5
+    )
+    error = Disturbance(error.roots, error.segments[:, :0])
+    for value, mode in zip(values, left.T, strict=True):
+        if abs(value) < problem.contraction:
+            continue
+        doubt = error.margins(np.stack([mode.real, mode.imag])).max()
+        reach = np.linalg.svd(np.hstack([problem.A - value * np.eye(len(values)), problem.B]), compute_uv=False)[-1]
+        if reach > 1e-9 and np.linalg.norm(mode.conj() @ problem.B) > doubt:
+            continue
+        where = f"its mode with eigenvalue of modulus {abs(value):.6g}, mostly in {names[int(np.abs(mode).argmax())]},"
+        if abs(value) < 1:
+            raise InfeasibleError(
+                f"The plant cannot be stabilised at a contraction of {problem.contraction:.4g}: {where} is nearer 1 "
+                "than that and does not respond to the inputs. Pass a larger contraction or sample more slowly."
+            )
+        remedy = "More data helps only if an input does act on it" if doubt else "More data will not help"
+        raise InfeasibleError(
+            f"The plant cannot be stabilised: {where} shows no response to the inputs. {remedy}; a larger risk or "
+            "wider limits will not."
+        )
+
+
+def refuse(
+    problem: Problem, best: Candidate, leverage: float, fit: Fit, uncertainty: Uncertainty, request: Request
+) -> InfeasibleError:
+    """Explain the closest miss, with figures for the remedies that the same gain would need."""
+    if best.load == np.inf:
+        return InfeasibleError(
+            f"The plant cannot be stabilised at a contraction of {request.contraction:g}: no gain was found. "
+            "Pass a contraction nearer 1; a larger risk or wider limits will not help."
+        )
+    chain = Chain(problem, best.gain, best.shift)
+    binding = list(
+        dict.fromkeys(problem.labels[index] for index in np.argsort(-chain.load) if chain.load[index] > 0.8 * best.load)
+    )
+    factor = uncertainty.factor(request.risk, MAX_FACETS)
+
+    def load(disturbance: Disturbance) -> float:
+        changed = Disturbance(disturbance.roots, problem.disturbance.segments)
+        return Chain(replace(problem, disturbance=changed), best.gain, best.shift).worst_load()
+
+    if len(uncertainty.ellipses):
+        known = Disturbance(uncertainty.spread[None] * factor / np.sqrt(fit.samples), np.zeros((len(fit.A), 0)))
+    else:
+        known = uncertainty.disturbance(factor, 0.0)
+    if (floor := load(known)) < _TARGET_LOAD and fit.samples:
+        needed = fit.samples * ((best.load - floor) / (_TARGET_LOAD - floor)) ** 2
+        data = f"More data would help: about {float(f'{needed:.2g}'):,.0f} samples like these."
+    elif DATA_REGION in binding:
+        data = "More data of the same kind would not help; data over a wider range, and nearer rest, would."
+    else:
+        data = "More data would not help."
+    risks = [10.0**power for power in range(-15, 0) if 10.0**power > request.risk and uncertainty.kind != "empirical"]
+    enough = [
+        risk
+        for risk in risks
+        if load(uncertainty.disturbance(uncertainty.factor(risk, MAX_FACETS), leverage)) < _TARGET_LOAD
+    ]
+    if enough:
+        risk_advice = f"A larger risk would help: {enough[0]:g} is enough."
+    else:
+        risk_advice = (
+            f"A larger risk {'narrows the margins too' if uncertainty.kind == 'empirical' else 'alone would not help'}."
+        )
+    rounded = ", the rounding to discrete actions" if request.discrete else ""
+    wider = (
+        ""
+        if binding == [DATA_REGION]
+        else f" Wider limits would help: about {best.load / _TARGET_LOAD:.3g} times as wide."
+    )
+    return InfeasibleError(
+        f"The noise is too large for the set: under the best gain found, the noise{rounded} and the doubt about the "
+        f"model need {best.load:.3g} times the room there is. The limit that binds: {'; '.join(binding[:4])}. "
+        f"{data} {risk_advice}{wider}"
+    )

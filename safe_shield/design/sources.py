@@ -1,0 +1,109 @@
+"""What the user states about the plant: a known model, and assumptions on the noise."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from safe_shield.core.arrays import Array, as_array, as_covariance, as_finite
+from safe_shield.core.errors import DataError
+from safe_shield.core.limits import MAX_INPUTS, MAX_STATES
+from safe_shield.data.transitions import Transitions
+
+
+class LinearModel:
+    """The known plant `x' = A x + B u + offset + w`. It is accepted wherever `Transitions` is."""
+
+    def __init__(self, A: ArrayLike, B: ArrayLike, offset: ArrayLike | None = None) -> None:
+        n = len(as_finite(A, "A", (None, None)))
+        self.A = as_finite(A, "A", (n, n))
+        inputs = as_array(B, "B")
+        self.B = as_finite(inputs[:, None] if inputs.ndim == 1 else inputs, "B", (n, None))
+        self.offset = as_finite(np.zeros(n) if offset is None else offset, "offset", (n,))
+        if self.B.size == 0:
+            raise ValueError(f"the plant needs at least one state and one input, got B of shape {self.B.shape}")
+
+    def __repr__(self) -> str:
+        return f"LinearModel(A={self.A.tolist()}, B={self.B.tolist()}, offset={self.offset.tolist()})"
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussian:
+    """Zero-mean Gaussian noise. Where `covariance` is not given, it is bounded from the data.
+
+    A covariance is a matrix, a vector of variances, or one variance for all states.
+    """
+
+    covariance: Any = None
+
+    def __post_init__(self) -> None:
+        if self.covariance is not None:
+            object.__setattr__(self, "covariance", as_covariance(self.covariance))
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteVariance:
+    """Zero-mean noise of any shape, whose margins follow from its covariance alone.
+
+    Give the `covariance`, or else a `bound` on the noise's Euclidean norm, with which data can bound the covariance.
+    """
+
+    covariance: Any = None
+    bound: float | None = None
+
+    def __post_init__(self) -> None:
+        if (self.covariance is None) == (self.bound is None):
+            raise ValueError("FiniteVariance needs either a covariance or a bound on the norm of the noise")
+        if self.covariance is not None:
+            object.__setattr__(self, "covariance", as_covariance(self.covariance))
+        elif not as_finite(self.bound, "bound", ()) > 0:
+            raise ValueError(f"bound must be positive, got {self.bound}")
+
+
+@dataclass(frozen=True, eq=False)
+class Empirical:
+    """Noise of any distribution, known through independent `samples`, one per row.
+
+    Where they are not given, the measured noise of the data serves, or else the residuals of the fit.
+    """
+
+    samples: Any = None
+
+    def __post_init__(self) -> None:
+        if self.samples is not None:
+            samples = as_array(self.samples, "samples")
+            samples = as_finite(samples[:, None] if samples.ndim == 1 else samples, "samples", (None, None))
+            object.__setattr__(self, "samples", samples)
+
+
+Source = Transitions | LinearModel
+Noise = Gaussian | FiniteVariance | Empirical
+ESTIMATED_GAUSSIAN = Gaussian()
+
+
+def plant_names(source: Source) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the names of the states and of the inputs, once the source is known to be within the stated limits."""
+    if isinstance(source, LinearModel):
+        source = Transitions(source.A[:0], source.B[:0], source.A[:0])
+    elif not isinstance(source, Transitions):
+        raise TypeError(f"source must be Transitions or a LinearModel, got {type(source).__name__}")
+    check_size(len(source.state_names), len(source.action_names))
+    return source.state_names, source.action_names
+
+
+def check_size(states: int, inputs: int) -> None:
+    """Refuse a plant past the stated limits."""
+    if states > MAX_STATES or inputs > MAX_INPUTS:
+        raise DataError(
+            f"The plant has {states} states (stacked history included) and {inputs} inputs; the limits are "
+            f"{MAX_STATES} states and {MAX_INPUTS} inputs. Keep the signals that bear on safety, and check that "
+            "the arrays hold one sample per row."
+        )
+
+
+def full_covariance(covariance: Array, n: int) -> Array:
+    """Return a stated covariance as an n-by-n matrix."""
+    if covariance.shape not in ((), (n,), (n, n)):
+        raise ValueError(f"the covariance must be {n} by {n} to match the plant, got shape {covariance.shape}")
+    return covariance if covariance.ndim == 2 else np.eye(n) * covariance
