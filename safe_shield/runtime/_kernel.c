@@ -1,0 +1,272 @@
+/* The per-step arithmetic of a shield. numpy_kernel.py does the same without a compiler, and documents it. */
+#define PY_SSIZE_T_CLEAN
+#include <Python.h>
+#include <float.h>
+#include <math.h>
+
+#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
+#define VECTORISED __attribute__((target_clones("avx2", "default"), flatten))
+#else
+#define VECTORISED
+#endif
+
+enum { CHANGED = 1, UNCERTIFIED = 2, VIOLATION = 8, EXIT = 16, EXCEEDED = 32, STUCK = 64 }; /* as in codes.py */
+enum { HEADER = 7, MAX_SIZE = 64, LANES = 4, UNFIT = -1 };
+
+typedef struct {
+    int n, m, q, r, s, holds, uppers;
+    const double *centre, *rest, *gain, *free, *leeway, *low, *high, *facets, *reach, *on_state, *on_action, *bounds,
+        *pads, *predictor, *margins, *safe_rows, *safe_bounds;
+} Tables;
+
+/* A C-contiguous vector, or a matrix with one vector per row. */
+typedef struct {
+    Py_buffer view;
+    char type;
+    Py_ssize_t rows;
+} Rows;
+
+static int read_tables(PyObject *packed, Tables *t) {
+    if (!PyBytes_Check(packed) || PyBytes_GET_SIZE(packed) < HEADER * (Py_ssize_t)sizeof(double)) return 0;
+    const double *start = (const double *)PyBytes_AS_STRING(packed), *p = start + HEADER;
+    int n = t->n = (int)start[0], m = t->m = (int)start[1], q = t->q = (int)start[2], r = t->r = (int)start[3];
+    t->s = (int)start[4], t->holds = (int)start[5], t->uppers = (int)start[6];
+#define TAKE(name, count) (t->name = p, p += (count))
+    TAKE(centre, n), TAKE(rest, m), TAKE(gain, m * n), TAKE(free, m * m), TAKE(leeway, m), TAKE(low, m), TAKE(high, m);
+    TAKE(facets, n * q), TAKE(reach, 1), TAKE(on_state, n * r), TAKE(on_action, m * r), TAKE(bounds, r), TAKE(pads, r);
+    TAKE(predictor, (n + m + 1) * n), TAKE(margins, q), TAKE(safe_rows, n * t->s), TAKE(safe_bounds, t->s);
+    return n <= MAX_SIZE && m <= MAX_SIZE && (p - start) * (Py_ssize_t)sizeof(double) == PyBytes_GET_SIZE(packed);
+}
+
+/* Opens `object` if it has one of `types` and `width` columns. None leaves `rows` empty. */
+static int open_rows(PyObject *object, Rows *rows, const char *types, Py_ssize_t width, int flags) {
+    if (object == Py_None) return 1;
+    Py_buffer *view = &rows->view;
+    if (PyObject_GetBuffer(object, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | flags) < 0) {
+        PyErr_Clear();
+        return 0;
+    }
+    rows->type = view->format[0];
+    rows->rows = view->ndim == 2 ? view->shape[0] : 1;
+    return strchr(types, rows->type) && !view->format[1] && (view->ndim == 1 || view->ndim == 2) &&
+           view->shape[view->ndim - 1] == width;
+}
+
+static int open_all(PyObject *const *objects, Rows *rows, int count, const char *const *types, const Py_ssize_t *widths,
+                    unsigned writable) {
+    memset(rows, 0, count * sizeof(Rows));
+    for (int i = 0; i < count; i++) {
+        if (!open_rows(objects[i], rows + i, types[i], widths[i], (writable >> i) & 1 ? PyBUF_WRITABLE : 0)) return 0;
+        if (rows[i].type ? rows[i].rows != rows[0].rows || rows[i].view.ndim != rows[0].view.ndim : i < 3) return 0;
+    }
+    return 1;
+}
+
+static PyObject *finish(Rows *rows, int count, double *work, int fits, long code) {
+    for (int i = 0; i < count; i++)
+        if (rows[i].view.obj) PyBuffer_Release(&rows[i].view);
+    PyMem_Free(work);
+    return fits && !work ? PyErr_NoMemory() : PyLong_FromLong(fits ? code : UNFIT);
+}
+
+static inline void load(const Rows *rows, Py_ssize_t row, int width, double *into) {
+    for (int j = 0; j < width; j++)
+        into[j] = rows->type == 'f' ? ((const float *)rows->view.buf)[row * width + j]
+                                    : ((const double *)rows->view.buf)[row * width + j];
+}
+
+static inline void store(Rows *rows, Py_ssize_t row, int width, const double *from) {
+    for (int j = 0; j < width; j++) {
+        if (rows->type == 'f') ((float *)rows->view.buf)[row * width + j] = (float)from[j];
+        else ((double *)rows->view.buf)[row * width + j] = from[j];
+    }
+}
+
+/* into = vector @ matrix */
+static inline void multiply(const double *vector, const double *matrix, int inner, int count, double *restrict into) {
+    for (int i = 0; i < count; i++) into[i] = vector[0] * matrix[i];
+    for (int j = 1; j < inner; j++) {
+        const double factor = vector[j], *row = matrix + (size_t)j * count;
+        for (int i = 0; i < count; i++) into[i] += factor * row[i];
+    }
+}
+
+/* NaN fails every comparison, so it is never below. */
+static inline int all_below(const double *values, const double *limits, int count) {
+    long long below = 0;
+    for (int i = 0; i < count; i++) below += values[i] <= limits[i];
+    return below == count;
+}
+
+static inline int inside(const Tables *t, const double *dx, double *work) {
+    const double reach = *t->reach;
+    long long below = 0;
+    multiply(dx, t->facets, t->n, t->q, work);
+    for (int i = 0; i < t->q; i++) below += work[i] <= reach;
+    return below == t->q;
+}
+
+static inline int allowed(const Tables *t, const double *u, const double *slack, double *work) {
+    multiply(u, t->on_action, t->m, t->r, work);
+    return all_below(work, slack, t->r);
+}
+
+static inline double least_room(const double *slack, const double *pads, int count) {
+    double least[LANES] = {INFINITY, INFINITY, INFINITY, INFINITY};
+    int i = 0;
+    for (; i + LANES <= count; i += LANES)
+        for (int k = 0; k < LANES; k++) {
+            const double room = slack[i + k] - pads[i + k];
+            least[k] = room < least[k] ? room : least[k];
+        }
+    for (; i < count; i++) least[0] = slack[i] - pads[i] < least[0] ? slack[i] - pads[i] : least[0];
+    for (int k = 1; k < LANES; k++) least[0] = least[k] < least[0] ? least[k] : least[0];
+    return least[0];
+}
+
+static inline double clip(double value, double low, double high) { return value < low ? low : value > high ? high : value; }
+
+static inline void cast_within_box(const Tables *t, double *u, int single) {
+    for (int j = 0; j < t->m; j++) {
+        u[j] = clip(u[j], t->low[j], t->high[j]);
+        if (!single) continue;
+        const float cast = (float)u[j];
+        u[j] = cast > t->high[j] ? nextafterf(cast, -INFINITY) : cast < t->low[j] ? nextafterf(cast, INFINITY) : cast;
+    }
+}
+
+/* Moves `u` from `base` along `way` as far as is allowed, but no further than `length`. */
+static inline int advance(const Tables *t, const double *base, const double *way, double length, const double *slack,
+                          double *work, double *u) {
+    double *rate = work + t->r;
+    multiply(base, t->on_action, t->m, t->r, work);
+    if (!all_below(work, slack, t->r)) return 0;
+    multiply(way, t->on_action, t->m, t->r, rate);
+    for (int i = 0; i < t->r; i++) {
+        const double room = slack[i] - t->pads[i] - work[i];
+        if (length * rate[i] > room && rate[i] > 0) length = room > 0 ? room / rate[i] : 0;
+    }
+    for (int j = 0; j < t->m; j++) u[j] = base[j] + length * way[j];
+    return 1;
+}
+
+static inline int blend_one(const Tables *t, double *dx, double *u, const double *given, int single, double *slack,
+                            double *work) {
+    const int n = t->n, m = t->m;
+    double base[MAX_SIZE], way[MAX_SIZE], length = 0;
+    int finite = 1, moved = 0;
+    for (int j = 0; j < n; j++) dx[j] -= t->centre[j];
+    if (!inside(t, dx, work)) return CHANGED | UNCERTIFIED;
+    multiply(dx, t->on_state, n, t->r, slack);
+    for (int i = 0; i < t->r; i++) slack[i] = t->bounds[i] - slack[i];
+    for (int j = 0; j < m; j++) {
+        finite &= isfinite(u[j]) != 0;
+        if (single && fabs(u[j]) <= FLT_MAX) u[j] = (float)u[j];
+        base[j] = t->rest[j];
+        for (int k = 0; k < n; k++) base[j] += t->gain[j * n + k] * dx[k];
+        if (given) base[j] = given[j];
+    }
+    if (finite && !t->holds && allowed(t, u, slack, work)) return 0;
+    if (m == 1 && !t->holds) {
+        const int uppers = t->uppers;
+        const double high = least_room(slack, t->pads, uppers);
+        const double low = -least_room(slack + uppers, t->pads + uppers, t->r - uppers);
+        u[0] = clip(finite ? u[0] : base[0], low, high);
+    } else {
+        for (int j = 0; j < m && finite; j++) length = fmax(length, fabs(u[j] - base[j]));
+        for (int j = 0; j < m; j++) work[j] = length > 0 ? (u[j] - base[j]) / length : 0;
+        multiply(work, t->free, m, m, way);
+        if (t->holds && finite) {
+            for (int j = 0; j < m; j++) {
+                const double covered = base[j] + length * way[j];
+                moved |= fabs(u[j] - covered) > t->leeway[j] && u[j] != (float)covered;
+                moved |= u[j] < t->low[j] || u[j] > t->high[j];
+                work[j] = covered;
+            }
+            if (moved) memcpy(u, work, m * sizeof(double));
+            if (allowed(t, u, slack, work)) {
+                if (!moved) return 0;
+                cast_within_box(t, u, single);
+                if (allowed(t, u, slack, work)) return CHANGED;
+            }
+        }
+        if (!advance(t, base, way, length, slack, work, u)) return CHANGED | STUCK;
+    }
+    cast_within_box(t, u, single);
+    return allowed(t, u, slack, work) ? CHANGED : CHANGED | STUCK;
+}
+
+VECTORISED static int blend_all(const Tables *t, Rows *rows, double *slack) {
+    double x[MAX_SIZE], u[MAX_SIZE], base[MAX_SIZE];
+    int all = 0;
+    for (Py_ssize_t row = 0; row < rows[0].rows; row++) {
+        load(rows, row, t->n, x), load(rows + 1, row, t->m, u);
+        if (rows[4].type) load(rows + 4, row, t->m, base);
+        const int code = blend_one(t, x, u, rows[4].type ? base : NULL, rows[2].type == 'f', slack, slack + t->r);
+        store(rows + 2, row, t->m, u);
+        if (rows[3].type) ((unsigned char *)rows[3].view.buf)[row] = (unsigned char)code;
+        if (rows[5].type && !(code & UNCERTIFIED))
+            for (int i = 0; i < t->r; i++) ((double *)rows[5].view.buf)[row * t->r + i] = slack[i] - t->pads[i];
+        all |= code;
+    }
+    return all;
+}
+
+VECTORISED static int watch_all(const Tables *t, Rows *rows, double *work) {
+    const int n = t->n, m = t->m;
+    double z[2 * MAX_SIZE + 1], next[MAX_SIZE], miss[MAX_SIZE];
+    int all = 0;
+    for (Py_ssize_t row = 0; row < rows[0].rows; row++) {
+        load(rows, row, n, z), load(rows + 1, row, m, z + n), load(rows + 2, row, n, next);
+        z[n + m] = 1;
+        multiply(next, t->safe_rows, n, t->s, work);
+        int code = all_below(work, t->safe_bounds, t->s) ? 0 : VIOLATION;
+        for (int j = 0; j < n; j++) {
+            if (!isfinite(next[j])) code = VIOLATION;
+            z[j] -= t->centre[j], next[j] -= t->centre[j];
+        }
+        if (!inside(t, next, work)) code |= EXIT;
+        multiply(z, t->predictor, n + m + 1, n, miss);
+        for (int j = 0; j < n; j++) miss[j] = next[j] - miss[j];
+        multiply(miss, t->facets, n, t->q, work);
+        if (!all_below(work, t->margins, t->q)) code |= EXCEEDED;
+        if (rows[3].type) ((unsigned char *)rows[3].view.buf)[row] |= (unsigned char)code;
+        all |= code;
+    }
+    return all;
+}
+
+static double *scratch(const Tables *t) { return PyMem_Malloc((3 * t->r + t->q + t->s + MAX_SIZE) * sizeof(double)); }
+
+static PyObject *blend(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+    static const char *const types[] = {"fd", "fd", "fd", "B", "fd", "d"};
+    PyObject *objects[] = {Py_None, Py_None, Py_None, Py_None, Py_None, Py_None};
+    Tables t;
+    Rows rows[6];
+    if (count < 4 || count > 7 || !read_tables(args[0], &t)) return PyErr_Format(PyExc_TypeError, "bad arguments to blend");
+    memcpy(objects, args + 1, (count - 1) * sizeof(PyObject *));
+    const Py_ssize_t widths[] = {t.n, t.m, t.m, 1, t.m, t.r};
+    const int fits = open_all(objects, rows, 6, types, widths, 0x2C);
+    double *work = fits ? scratch(&t) : NULL;
+    return finish(rows, 6, work, fits, work ? blend_all(&t, rows, work) : 0);
+}
+
+static PyObject *watch(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+    static const char *const types[] = {"fd", "fd", "fd", "B"};
+    Tables t;
+    Rows rows[4];
+    if (count != 5 || !read_tables(args[0], &t)) return PyErr_Format(PyExc_TypeError, "bad arguments to watch");
+    const Py_ssize_t widths[] = {t.n, t.m, t.n, 1};
+    const int fits = open_all(args + 1, rows, 4, types, widths, 0x8);
+    double *work = fits ? scratch(&t) : NULL;
+    return finish(rows, 4, work, fits, work ? watch_all(&t, rows, work) : 0);
+}
+
+static PyMethodDef methods[] = {
+    {"blend", (PyCFunction)(void (*)(void))blend, METH_FASTCALL, "See numpy_kernel.blend."},
+    {"watch", (PyCFunction)(void (*)(void))watch, METH_FASTCALL, "See numpy_kernel.watch."},
+    {NULL, NULL, 0, NULL},
+};
+static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, "_kernel", NULL, -1, methods};
+
+PyMODINIT_FUNC PyInit__kernel(void) { return PyModule_Create(&definition); }

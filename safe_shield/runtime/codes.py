@@ -1,0 +1,9 @@
+"""The bits that describe one step. `_kernel.c` holds the same values."""
+
+CHANGED = 1  # The applied action differs from the proposal.
+UNCERTIFIED = 2  # The promise does not cover the action.
+FALLBACK = 4  # A solver failed, and a simpler action ran.
+VIOLATION = 8  # The new state is outside the safe set.
+EXIT = 16  # The new state is outside the certified set.
+EXCEEDED = 32  # The new state is further from its prediction than the margins allow.
+STUCK = 64  # Between kernel and caller only: the gain's action is unsafe here, so blending needs another base.

@@ -1,0 +1,57 @@
+"""What a running shield has seen."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+from scipy import special
+
+_COUNTS = ("steps", "violations", "interventions", "uncertified_steps", "exits", "surprises", "fallbacks", "refits")
+
+
+@dataclass(frozen=True)
+class RiskReport:
+    """Counts over the lifetime of a wrapper.
+
+    Attributes:
+        violations: steps that ended outside the safe set.
+        interventions: steps on which the shield changed the action.
+        uncertified_steps: steps that the promise did not cover.
+        exits: certified steps that ended outside the certified set.
+        surprises: certified steps that ended further from their prediction than the margins allow.
+        fallbacks: steps on which a solver failed and a simpler action ran.
+        refits: shields swapped in.
+        alarm: whether the surprises contradict the certificate.
+    """
+
+    steps: int
+    violations: int
+    interventions: int
+    uncertified_steps: int
+    exits: int
+    surprises: int
+    fallbacks: int
+    refits: int
+    alarm: bool
+    confidence: float
+
+    @property
+    def risk_upper_bound(self) -> float:
+        """The exact binomial (Clopper-Pearson) upper bound on violations per step, at the shield's confidence."""
+        if self.violations >= self.steps:
+            return 1.0
+        return float(special.betaincinv(self.violations + 1, self.steps - self.violations, self.confidence))
+
+    def __str__(self) -> str:
+        return (
+            f"{self.steps:,} steps: {self.violations:,} violations, {self.interventions:,} interventions, "
+            f"{self.uncertified_steps:,} uncertified. Observed risk at most {self.risk_upper_bound:.2g} per step "
+            f"(confidence {self.confidence:g}). {'ALARM: the plant contradicts the certificate.' if self.alarm else 'No alarm.'}"
+        )
+
+
+def pool(reports: Iterable[RiskReport]) -> RiskReport:
+    """Add up the reports of several wrappers."""
+    each = list(reports)
+    counts = {name: sum(getattr(report, name) for report in each) for name in _COUNTS}
+    alarm, confidence = any(report.alarm for report in each), min(report.confidence for report in each)
+    return RiskReport(**counts, alarm=alarm, confidence=confidence)

@@ -1,0 +1,197 @@
+"""The shield: a verified certificate, and the filter that keeps its promise."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import empty_like
+from numpy.typing import ArrayLike
+
+from safe_shield.core.arrays import Array, as_choice, as_finite
+from safe_shield.core.errors import DataError, ShieldError, ShieldWarning
+from safe_shield.core.files import PathLike, read_text, write_text
+from safe_shield.core.limits import MAX_SHIELD_BYTES
+from safe_shield.core.polytope import Polytope
+from safe_shield.design.certificate import Certificate
+from safe_shield.design.proof import verify
+from safe_shield.runtime import storage
+from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
+from safe_shield.runtime.continuous import ContinuousFilter
+from safe_shield.runtime.discrete import DiscreteFilter
+from safe_shield.runtime.recovery import Recovery
+from safe_shield.runtime.tables import lay_out
+
+MODES = ("blend", "project")
+
+
+class Decision(NamedTuple):
+    """A filtered action with its flags: bools for one state, arrays for a batch."""
+
+    action: Any
+    intervened: Any
+    certified: Any
+    fallback: Any
+
+
+class Shield:
+    """An immutable safety filter. Get one from `learn_shield` or `Shield.load`.
+
+    Attributes:
+        certificate: the promise, its assumptions and its proof.
+        certified_set, safe_set, action_set: polytopes in the user's units.
+        gain, equilibrium, equilibrium_action: the linear controller `equilibrium_action + gain @ (x - equilibrium)`.
+    """
+
+    certificate: Certificate
+    certified_set: Polytope
+    safe_set: Polytope
+    action_set: Polytope
+    gain: Array
+    equilibrium: Array
+    equilibrium_action: Array
+    _engine: ContinuousFilter | DiscreteFilter
+    _shortcuts: dict[str, Any]
+
+    def __init__(self, certificate: Certificate) -> None:
+        verify(certificate)
+        storage.freeze(certificate)
+        request, tables = certificate.request, lay_out(certificate)
+        recovery = Recovery(certificate, tables)
+        engine: ContinuousFilter | DiscreteFilter
+        if request.discrete:
+            engine, shortcuts = DiscreteFilter(tables, recovery, *np.ravel(request.action_set.bounds())), {}
+        else:
+            engine = ContinuousFilter(tables, recovery)
+            shortcuts = {"blend": engine.blend, "project": engine.project_one if engine.projects else engine.blend}
+        self.__dict__.update(
+            certificate=certificate,
+            certified_set=Polytope(tables.facets.T, 1 + tables.centre @ tables.facets),
+            safe_set=request.safe_set,
+            action_set=request.action_set,
+            gain=tables.gain,
+            equilibrium=tables.centre,
+            equilibrium_action=tables.rest,
+            _engine=engine,
+            _shortcuts=shortcuts,
+        )
+
+    def filter(self, state: ArrayLike, action: ArrayLike, mode: str = "blend") -> Any:
+        """Return the action to apply, for one state or a batch. A safe proposal passes unchanged.
+
+        "blend" moves the proposal toward `safe_action` as far as needed, and "project" to the nearest safe action.
+        NaN or infinite proposals get the safe action. A float32 proposal gives a float32 action, safe as it is.
+        Outside the certified set the result is the action that best leads back, with a `ShieldWarning`.
+        """
+        try:
+            out = empty_like(action)
+            if 0 <= self._shortcuts[mode](state, action, out) <= CHANGED:
+                return out
+        except (KeyError, TypeError, ValueError):
+            pass  # Whatever the shortcut cannot take, `decide` converts or explains.
+        decision = self.decide(state, action, mode)
+        if not np.all(decision.certified):
+            message = "The promise does not cover this action: the state is outside the certified set."
+            warnings.warn(f"{message} Shield.decide returns this as a flag.", ShieldWarning, stacklevel=2)
+        elif np.any(decision.fallback):
+            warnings.warn("The QP solver failed, so the blended action is returned.", ShieldWarning, stacklevel=2)
+        return decision.action
+
+    def decide(self, state: ArrayLike, action: ArrayLike, mode: str = "blend") -> Decision:
+        """Filter like `filter`, and return flags with the action instead of warning."""
+        as_choice(mode, "mode", MODES)
+        states, single = self._states(state)
+        proposals = as_proposals(action, len(states), len(self.equilibrium_action))
+        discrete = self.certificate.request.discrete
+        out, codes = (
+            np.empty(proposals.shape, np.int64 if discrete else proposals.dtype),
+            np.empty((len(states), 1), "B"),
+        )
+        self._engine.apply(states, proposals, out, codes, mode)
+        actions = out[:, 0] if discrete else out
+        flags = [codes[:, 0] & CHANGED > 0, codes[:, 0] & UNCERTIFIED == 0, codes[:, 0] & FALLBACK > 0]
+        return Decision(actions[0], *(bool(flag[0]) for flag in flags)) if single else Decision(actions, *flags)
+
+    def safe_action(self, state: ArrayLike) -> Any:
+        """Return the safe controller's action: the gain's wherever that is safe, or else the safe one nearest to it."""
+        return self.filter(state, np.full((*np.shape(state)[:-1], len(self.equilibrium_action)), np.nan))
+
+    def allowed_actions(self, state: ArrayLike) -> Polytope:
+        """Return the actions that pass unchanged at one certified state, apart from inputs that are held fixed."""
+        tables = self._engine.tables
+        point = as_finite(state, "state", tables.centre.shape)
+        if not tables.inside(point):
+            raise ValueError(f"no action is certified at {point.tolist()}, which is outside the certified set")
+        return Polytope(tables.on_action.T, tables.slack(point))
+
+    def action_masks(self, state: ArrayLike) -> Array:
+        """Return which discrete actions pass unchanged, for one state or a batch."""
+        if not isinstance(self._engine, DiscreteFilter):
+            raise TypeError("action_masks needs a shield learned for a Discrete action space")
+        states, single = self._states(state)
+        masks = self._engine.masks(states)[0]
+        return masks[0] if single else masks
+
+    def verify(self) -> bool:
+        """Recheck the certificate without a solver. Returns True, or raises `ShieldError` naming what fails."""
+        verify(self.certificate)
+        return True
+
+    def save(self, path: PathLike) -> None:
+        """Write the shield as versioned JSON, atomically."""
+        write_text(path, storage.to_json(self.certificate))
+
+    @classmethod
+    def load(cls, path: PathLike) -> "Shield":
+        """Read a shield and recheck it. A damaged file raises `DataError`."""
+        return shield_from_json(read_text(path, MAX_SHIELD_BYTES), str(path))
+
+    def _states(self, state: ArrayLike) -> tuple[Array, bool]:
+        states, n = np.atleast_1d(np.asarray(state, dtype=np.float64)), len(self.equilibrium)
+        if states.ndim > 2 or states.shape[-1] != n:
+            stacked = " This shield stacks history: run it in a ShieldLoop." if self.certificate.stacking.depth else ""
+            raise ValueError(f"state must have shape ({n},) or (batch, {n}), got {states.shape}.{stacked}")
+        if not np.isfinite(states).all():
+            raise ValueError("state holds NaN or infinity, so no action can be called safe. Check the sensors.")
+        return np.ascontiguousarray(states.reshape(-1, n)), states.ndim == 1
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        raise AttributeError(f"a Shield is immutable, so {name} cannot be set; learn a new one")
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"a Shield is immutable, so {name} cannot be deleted")
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return shield_from_json, (storage.to_json(self.certificate), "the pickled shield")
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "Shield":
+        return self
+
+    def __repr__(self) -> str:
+        return f"Shield({self.certified_set}, risk={self.certificate.risk:.3g})"
+
+
+def shield_from_json(text: str, name: str) -> Shield:
+    """Build a shield from the text of a shield file."""
+    certificate = storage.from_json(text, name)
+    try:
+        return Shield(certificate)
+    except (IndexError, ShieldError, ValueError) as error:
+        raise DataError(f"{name} is damaged. {error}") from None
+
+
+def as_proposals(action: Any, count: int, width: int) -> Array:
+    """Return `count` rows of `width` floats, keeping float32. One action stands for the whole batch."""
+    proposals = np.asarray(action)
+    if proposals.dtype.kind not in "fiub":
+        raise TypeError(f"action must hold real numbers, got {action!r}")
+    if proposals.dtype.char not in "fd" or not proposals.dtype.isnative:
+        proposals = proposals.astype(np.float64)
+    if proposals.shape == (count, width):
+        return np.ascontiguousarray(proposals)
+    if proposals.ndim <= 1 and proposals.size == width:
+        return np.tile(proposals, (count, 1))
+    if proposals.shape == (count,) and width == 1:
+        return np.ascontiguousarray(proposals[:, None])
+    raise ValueError(
+        f"action must have shape ({width},) or ({count}, {width}) to match the state, got {proposals.shape}"
+    )
