@@ -1,0 +1,1 @@
+"""The stochastic linear env and its plant files."""
