@@ -1,0 +1,57 @@
+"""Train RL agents without breaking the plant: a safety filter learned from logged transitions."""
+
+from importlib import import_module, metadata
+from typing import TYPE_CHECKING, Any
+
+from safe_shield.core.errors import AlarmError, DataError, InfeasibleError, ShieldError, ShieldWarning
+from safe_shield.core.polytope import Polytope
+from safe_shield.data.transitions import Transitions
+from safe_shield.design.sources import Empirical, FiniteVariance, Gaussian, LinearModel
+from safe_shield.integrations.collect import collect
+from safe_shield.integrations.vector import SafeShieldVectorWrapper
+from safe_shield.integrations.wrapper import SafeShieldWrapper
+from safe_shield.plants.env import LinearSystemEnv
+from safe_shield.plants.registry import register_built_in as _register_built_in
+from safe_shield.plants.registry import register_env
+from safe_shield.runtime.learn import learn_shield
+from safe_shield.runtime.loop import ShieldLoop
+from safe_shield.runtime.shield import Shield
+
+if TYPE_CHECKING:
+    from safe_shield.integrations.sb3 import ShieldCallback as ShieldCallback
+    from safe_shield.integrations.sb3 import VecSafeShield as VecSafeShield
+
+__version__ = metadata.version("safe-shield")
+__all__ = [
+    "AlarmError",
+    "DataError",
+    "Empirical",
+    "FiniteVariance",
+    "Gaussian",
+    "InfeasibleError",
+    "LinearModel",
+    "LinearSystemEnv",
+    "Polytope",
+    "SafeShieldVectorWrapper",
+    "SafeShieldWrapper",
+    "Shield",
+    "ShieldError",
+    "ShieldLoop",
+    "ShieldWarning",
+    "Transitions",
+    "collect",
+    "learn_shield",
+    "register_env",
+]
+
+_register_built_in()
+
+
+def __getattr__(name: str) -> Any:
+    """Load the Stable-Baselines3 classes, and with them torch, only when they are asked for."""
+    if name not in ("ShieldCallback", "VecSafeShield"):
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    try:
+        return getattr(import_module("safe_shield.integrations.sb3"), name)
+    except ModuleNotFoundError as error:
+        raise ImportError(f"{name} needs Stable-Baselines3: install safe-shield with its sb3 extra.") from error

@@ -1,0 +1,1 @@
+"""Gymnasium, Stable-Baselines3, plots and reports."""

@@ -1,0 +1,1 @@
+"""The programs of the source paper, on the set exactly as given and with no offset."""
