@@ -1,0 +1,68 @@
+"""What the benchmarks share: plants, timing, tables and a pool of workers."""
+
+import multiprocessing
+import os
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import pandas as pd
+from tqdm import tqdm
+
+import safe_shield as ss
+from safe_shield.core.files import write_text
+
+SMALL_PLANTS = ("DoubleIntegrator", "Converter", "CartPole", "QuadrupleTank", "Paper")
+PLANTS = (*SMALL_PLANTS, "Masses")
+RESULTS = Path(__file__).parent / "results"
+IMAGES = Path(__file__).parents[1] / "docs" / "images"
+
+
+def make(plant: str, **settings: Any) -> tuple[gym.Env[Any, Any], Any]:
+    """Return a built-in env and the true plant inside it."""
+    env = gym.make(f"SafeShield/{plant}-v0", **settings)
+    return env, env.unwrapped
+
+
+def quiet_shield(*arguments: Any, **settings: Any) -> ss.Shield:
+    """Learn a shield without warnings; its findings are still on the certificate."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ss.ShieldWarning)
+        return ss.learn_shield(*arguments, **settings)
+
+
+def standard_shield(plant: str, seed: int = 0, samples: int = 2000) -> ss.Shield:
+    """Return the shield of a built-in plant from random steps, with default settings."""
+    env, truth = make(plant)
+    return quiet_shield(ss.collect(env, samples, seed=seed), truth.safe_set, env.action_space)
+
+
+def seconds(function: Callable[[], Any], repeats: int = 1) -> float:
+    """Return the shortest time of `repeats` calls."""
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def one_thread_per_worker() -> None:
+    """Keep the numerical libraries of child processes from competing for cores."""
+    os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
+
+
+def in_parallel(function: Callable[[Any], dict[str, Any]], cases: Sequence[Any]) -> pd.DataFrame:
+    """Return one row for each case, computed on all cores."""
+    one_thread_per_worker()
+    with multiprocessing.get_context("spawn").Pool() as pool:
+        return pd.DataFrame(list(tqdm(pool.imap(function, cases), total=len(cases), disable=None)))
+
+
+def publish(table: pd.DataFrame, name: str, folder: Path = RESULTS) -> None:
+    """Print a table, and save it as CSV."""
+    print(table.to_string(index=False, float_format="{:.4g}".format), end="\n\n")
+    write_text(folder / f"{name}.csv", table.to_csv(index=False, float_format="%.5g"))

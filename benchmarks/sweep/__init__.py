@@ -1,0 +1,1 @@
+"""Shielded against unshielded training, over plants, algorithms, arms and seeds."""
