@@ -1,5 +1,7 @@
 """Stated limits and named tolerances. Tolerances are in scaled units, where each limit is about 1."""
 
+from safe_shield.core.errors import DataError
+
 MAX_STATES = 20
 MAX_INPUTS = 10
 MAX_DISCRETE_ACTIONS = 1000
@@ -20,3 +22,13 @@ RANK_TOLERANCE = 1e-6
 SOLVER_TOLERANCE = 1e-10
 # Largest relative error of a cast to single precision, with a little to spare.
 FLOAT32_ROUNDING = 1.01 * 2.0**-24
+
+
+def check_size(states: int, inputs: int) -> None:
+    """Refuse a plant past the stated limits."""
+    if states > MAX_STATES or inputs > MAX_INPUTS:
+        raise DataError(
+            f"The plant has {states} states (stacked history included) and {inputs} inputs; the limits are "
+            f"{MAX_STATES} states and {MAX_INPUTS} inputs. Keep the signals that bear on safety, and check that "
+            "the arrays hold one sample per row."
+        )

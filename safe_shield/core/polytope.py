@@ -54,7 +54,7 @@ class Polytope:
         if points.shape[-1] != self.dim:
             raise ValueError(f"expected points with {self.dim} coordinates, one per row, got shape {points.shape}")
         flat = points.reshape(-1, self.dim)
-        inside = np.isfinite(flat).all(axis=1)
+        inside = np.asarray(np.isfinite(flat).all(axis=1))
         chunk = 2**20 // max(len(self.g), 1) + 1
         with np.errstate(invalid="ignore", over="ignore"):
             for start in range(0, len(flat), chunk):

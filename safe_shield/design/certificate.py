@@ -116,9 +116,8 @@ class Certificate:
             "equilibrium": ", ".join(f"{name} = {value:.4g}" for name, value in named if "[t-" not in name),
         }
         if not self.fit.exact:
-            lines["data region"] = (
-                f"within {np.minimum(self.support.radii, self.support.extents(self.fit)).max():.3g} standard deviations of the data"
-            )
+            reach = np.minimum(self.support.radii, self.support.extents(self.fit)).max()
+            lines["data region"] = f"within {reach:.3g} standard deviations of the data"
         if held:
             lines["held fixed"] = f"{held}, which the data never moved"
         return lines

@@ -29,7 +29,8 @@ class Chain:
         self.usable = self.rate < 1 and self.slack.min() > 0
         if not self.usable:
             return
-        self.rows, self.powers = problem.Hx + problem.Hv @ gain, []
+        self.rows = problem.Hx + problem.Hv @ gain
+        self.powers: list[Array] = []
         while len(self.powers) < 2 or (np.abs(step).max() > _SETTLED and len(self.powers) < _MAX_DOUBLINGS):
             self.powers.append(step)
             self.rows, step = np.vstack([self.rows, self.rows @ step]), step @ step

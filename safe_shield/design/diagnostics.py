@@ -11,8 +11,7 @@ from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.regression import Fit, fit_plant, residuals
-from safe_shield.design.request import Request
-from safe_shield.design.sources import Empirical, Gaussian
+from safe_shield.design.sources import Empirical, Gaussian, Noise
 from safe_shield.design.tails import lowest_risk
 from safe_shield.design.uncertainty import Evidence, bound_uncertainty, gather_evidence
 
@@ -37,7 +36,16 @@ class Finding:
         return f"{self.problem} {self.advice}"
 
 
-def diagnose(data: Transitions, evidence: Evidence, request: Request, low: Array, high: Array) -> tuple[Finding, ...]:
+@dataclass(frozen=True)
+class Assumed:
+    """What the data is tested against. `delta` is one minus the confidence of the fit."""
+
+    noise: Noise
+    risk: float
+    delta: float
+
+
+def diagnose(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array, high: Array) -> tuple[Finding, ...]:
     """Run every test. `low` and `high` are the limits of the states and inputs."""
     found = [_excitation(data, evidence)]
     samples = evidence.samples
@@ -45,9 +53,9 @@ def diagnose(data: Transitions, evidence: Evidence, request: Request, low: Array
         noisy = samples.std(axis=0) > RANK_TOLERANCE / 10
         errors, names = samples[:, noisy], [data.state_names[index] for index in np.flatnonzero(noisy)]
         if names:
-            found += [_heavy_tails(errors, names)] if isinstance(request.noise, Gaussian) else []
+            found += [_heavy_tails(errors, names)] if isinstance(assumed.noise, Gaussian) else []
             found += [_correlation(errors, names, data.starts), _dependence(errors, names, data, evidence)]
-            found += [] if evidence.fit.exact else [_held_out(data, evidence, request, low, high)]
+            found += [] if evidence.fit.exact else [_held_out(data, evidence, assumed, low, high)]
     return tuple(finding for finding in found if finding is not None)
 
 
@@ -153,16 +161,16 @@ def _dependence(errors: Array, names: list[str], data: Transitions, evidence: Ev
     )
 
 
-def _held_out(data: Transitions, evidence: Evidence, request: Request, low: Array, high: Array) -> Finding | None:
+def _held_out(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array, high: Array) -> Finding | None:
     """Bound the plant from the first half of the log, and count the second half's residuals beyond those margins."""
     frame, outputs, half = evidence.frame, evidence.outputs, len(data) // 2
-    early, late, risk = data[:half], data[half:], request.risk
-    if isinstance(request.noise, Empirical) and request.noise.samples is None and half > 2 * outputs:
-        risk = min(max(risk, lowest_risk(half, 2 * outputs, request.delta / 2)), 0.5)
+    early, late, risk = data[:half], data[half:], assumed.risk
+    if isinstance(assumed.noise, Empirical) and assumed.noise.samples is None and half > 2 * outputs:
+        risk = min(max(risk, lowest_risk(half, 2 * outputs, assumed.delta / 2)), 0.5)
     try:
-        fit = fit_plant(early, frame, intercept=request.offset)
+        fit = fit_plant(early, frame, intercept=evidence.fit.intercept)
         bound = bound_uncertainty(
-            gather_evidence(early, frame, fit, low, high, outputs), request.noise, request.delta, risk
+            gather_evidence(early, frame, fit, low, high, outputs), assumed.noise, assumed.delta, risk
         )
     except DataError:  # Half of the log is too poor to be tested against.
         return None

@@ -11,7 +11,7 @@ from safe_shield.core.limits import FLOAT32_ROUNDING, MAX_GROWN_STATES
 from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.certificate import Certificate
-from safe_shield.design.diagnostics import NONLINEAR, Finding, diagnose
+from safe_shield.design.diagnostics import NONLINEAR, Assumed, Finding, diagnose
 from safe_shield.design.frame import choose_frame
 from safe_shield.design.growth import Grown, grow
 from safe_shield.design.locality import local_views, whole_box
@@ -39,8 +39,9 @@ def design(source: Source, request: Request, stacking: Stacking) -> Certificate:
     """Bound the plant, find a gain and a set, and prove them. `source` is already stacked."""
     designer = _Designer(source, request, stacking)
     evidence, box = designer.examine(source), whole_box(designer.frame, designer.low, designer.high)
+    assumed = Assumed(request.noise, request.risk, request.delta)
     findings = (
-        diagnose(source, evidence, request, designer.low, designer.high) if isinstance(source, Transitions) else ()
+        diagnose(source, evidence, assumed, designer.low, designer.high) if isinstance(source, Transitions) else ()
     )
     try:
         if isinstance(source, Transitions) and any(finding.kind == NONLINEAR for finding in findings):

@@ -1,6 +1,7 @@
 """The design problem about an equilibrium: a linear plant, limits and a disturbance, with no statistics left."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy.linalg import null_space
@@ -41,7 +42,7 @@ class Problem:
 
     def coarsened(self) -> "Problem":
         """Round to six digits. A search amplifies the last bits, in which the same data differs between units."""
-        arrays = {name: _coarse(getattr(self, name)) for name in ("B", "Hx", "Hv", "h", "Hp")}
+        arrays: dict[str, Any] = {name: _coarse(getattr(self, name)) for name in ("B", "Hx", "Hv", "h", "Hp")}
         identity = np.eye(len(self.A))
         disturbance = Disturbance(_coarse(self.disturbance.roots), _coarse(self.disturbance.segments))
         return replace(self, A=identity + _coarse(self.A - identity), disturbance=disturbance, **arrays)

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_shield.core.arrays import Array, as_array, as_covariance, as_finite
-from safe_shield.core.errors import DataError
-from safe_shield.core.limits import MAX_INPUTS, MAX_STATES
+from safe_shield.core.limits import check_size
 from safe_shield.data.transitions import Transitions
 
 
@@ -90,16 +89,6 @@ def plant_names(source: Source) -> tuple[tuple[str, ...], tuple[str, ...]]:
         raise TypeError(f"source must be Transitions or a LinearModel, got {type(source).__name__}")
     check_size(len(source.state_names), len(source.action_names))
     return source.state_names, source.action_names
-
-
-def check_size(states: int, inputs: int) -> None:
-    """Refuse a plant past the stated limits."""
-    if states > MAX_STATES or inputs > MAX_INPUTS:
-        raise DataError(
-            f"The plant has {states} states (stacked history included) and {inputs} inputs; the limits are "
-            f"{MAX_STATES} states and {MAX_INPUTS} inputs. Keep the signals that bear on safety, and check that "
-            "the arrays hold one sample per row."
-        )
 
 
 def full_covariance(covariance: Array, n: int) -> Array:

@@ -1,6 +1,7 @@
 """From a noise assumption and the data to margins: the part of the promise that is statistics."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -96,24 +97,28 @@ def gather_evidence(source: Source, frame: Frame, fit: Fit, low: Array, high: Ar
     return Evidence(frame, fit, outputs, residuals(fit, frame, source)[:, :outputs], leverages, excitation)
 
 
-def bound_uncertainty(evidence: Evidence, noise: Noise, delta: float, risk: float | None) -> Uncertainty:
+def bound_uncertainty(evidence: Evidence, noise: Noise, delta: float, risk: float, fixed: int = 0) -> Uncertainty:
     """Bound the noise and the model with probability `1 - delta`.
 
-    For `Empirical`, the box holds the noise up to `risk`. With None there is no box: the caller bounds its own facets.
+    The bound holds in all directions, and the box of `Empirical` holds the noise up to `risk`. If instead only `fixed`
+    directions matter, chosen before the data, a covariance can be bounded more tightly and there is no box: the caller
+    asks `empirical_margins` for them.
 
     Raises:
         DataError: if the samples are too few, or contradict the assumption.
     """
     if isinstance(noise, Gaussian):
-        found = _gaussian(evidence, noise, delta)
+        found = _gaussian(evidence, noise, delta, fixed)
     elif isinstance(noise, FiniteVariance):
         found = _finite_variance(evidence, noise, delta)
     elif isinstance(noise, Empirical):
-        found = _empirical(evidence, noise, delta, risk)
+        found = _empirical(evidence, noise, delta, None if fixed else risk)
     else:
         raise TypeError(f"noise must be Gaussian(), FiniteVariance(...) or Empirical(), got {noise!r}")
     extra = (0, evidence.frame.n - evidence.outputs)
-    padded = {name: np.pad(getattr(found, name), extra) for name in ("spread", "error", "centre", "half")}
+    padded: dict[str, Any] = {
+        name: np.pad(getattr(found, name), extra) for name in ("spread", "error", "centre", "half")
+    }
     return replace(found, **padded, ball=np.pad(found.ball, extra if found.ball.size else (extra, (0, 0))))
 
 
@@ -121,6 +126,8 @@ def empirical_margins(
     evidence: Evidence, noise: Empirical, error: Array, rows: Array, risk: float, delta: float
 ) -> Array:
     """Return margins for `rows`, fixed before the data, that the noise passes with probability at most `risk`."""
+    if evidence.excitation:
+        delta /= 2  # The other half bounds the error of the fit.
     if noise.samples is not None:
         if noise.samples.shape[1] != evidence.outputs:
             raise ValueError(f"the noise samples must have {evidence.outputs} columns, got shape {noise.samples.shape}")
@@ -141,7 +148,7 @@ def _samples(evidence: Evidence, remedy: str) -> Array:
     return evidence.samples
 
 
-def _gaussian(evidence: Evidence, noise: Gaussian, delta: float) -> Uncertainty:
+def _gaussian(evidence: Evidence, noise: Gaussian, delta: float, fixed: int) -> Uncertainty:
     n, excitation = evidence.outputs, evidence.excitation
     if noise.covariance is not None:
         spread = _stated_spread(evidence, noise.covariance, gaussian=True)
@@ -152,10 +159,13 @@ def _gaussian(evidence: Evidence, noise: Gaussian, delta: float) -> Uncertainty:
     if excitation:
         blank = _blank("gaussian", "Gaussian, covariance bounded from the residuals", n)
         return replace(blank, spread=scatter, ellipses=_ellipses(excitation, n, delta))
-    if len(samples) < n:
+    floor = region.wishart_floor(len(samples), n, delta) if len(samples) >= n else 0.0
+    if fixed:
+        floor = max(floor, region.wishart_floor(len(samples), 1, delta / fixed))
+    if floor == 0:
         raise DataError(f"Too few samples: the covariance needs at least {n}, got {len(samples)}. Or state it.")
     blank = _blank("gaussian", "Gaussian, covariance bounded from the measured noise", n)
-    return replace(blank, spread=scatter / np.sqrt(region.wishart_floor(len(samples), n, delta)))
+    return replace(blank, spread=scatter / np.sqrt(floor))
 
 
 def _ellipses(excitation: region.Excitation, n: int, delta: float) -> Array:
@@ -192,9 +202,8 @@ def _empirical(evidence: Evidence, noise: Empirical, delta: float, risk: float |
     n = evidence.outputs
     found = _blank("empirical", "any distribution, bounded by CVaR and order statistics", n)
     if evidence.excitation:
-        delta /= 2
         samples = _samples(evidence, "Empirical(samples)")
-        radius = np.sqrt(_ellipses(evidence.excitation, n, delta)[:, 1].min())
+        radius = np.sqrt(_ellipses(evidence.excitation, n, delta / 2)[:, 1].min())
         basis = f"{found.basis}; the error of the fit is bounded as if the noise were Gaussian"
         found = replace(found, basis=basis, error=matrix_root(samples.T @ samples) * radius)
     if risk is None:
