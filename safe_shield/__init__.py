@@ -5,11 +5,14 @@ from typing import TYPE_CHECKING, Any
 
 from safe_shield.core.errors import AlarmError, DataError, InfeasibleError, ShieldError, ShieldWarning
 from safe_shield.core.polytope import Polytope
+from safe_shield.data.logs.load import load_transitions
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.sources import Empirical, FiniteVariance, Gaussian, LinearModel
 from safe_shield.integrations.collect import collect
 from safe_shield.integrations.vector import SafeShieldVectorWrapper
 from safe_shield.integrations.wrapper import SafeShieldWrapper
+from safe_shield.paper.gain import check_gain, learn_gain, minimum_variance_gain
+from safe_shield.paper.risk import minimal_risk
 from safe_shield.plants.env import LinearSystemEnv
 from safe_shield.plants.registry import register_built_in as _register_built_in
 from safe_shield.plants.registry import register_env
@@ -39,8 +42,13 @@ __all__ = [
     "ShieldLoop",
     "ShieldWarning",
     "Transitions",
+    "check_gain",
     "collect",
+    "learn_gain",
     "learn_shield",
+    "load_transitions",
+    "minimal_risk",
+    "minimum_variance_gain",
     "register_env",
 ]
 

@@ -74,7 +74,7 @@ class Transitions:
     def __getitem__(self, rows: slice | Array) -> "Transitions":
         if not isinstance(rows, slice) and np.ndim(rows) != 1:
             raise TypeError(f"Transitions are cut with a slice such as data[:100], or with a mask, got {rows!r}")
-        arrays: dict[str, Any] = {name: array[rows] for name, array in self._arrays().items()}
+        arrays = {name: array[rows] for name, array in self._arrays().items()}
         return Transitions(**arrays, **self._labels())
 
     def __add__(self, other: "Transitions") -> "Transitions":
@@ -101,7 +101,7 @@ class Transitions:
         except (AttributeError, EOFError, KeyError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise DataError(f"{path} is damaged or was not written by Transitions.save: {error}") from None
 
-    def _arrays(self) -> dict[str, Array]:
+    def _arrays(self) -> dict[str, Any]:
         names = ("states", "actions", "next_states", "noise", "starts")
         return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
@@ -119,11 +119,12 @@ def join(parts: Sequence[Transitions]) -> Transitions:
         raise DataError(f"Cannot join transitions that were collected through different wrappers: {known}.")
     arrays = [part._arrays() for part in parts]
     shared = set(arrays[0]).intersection(*arrays)
-    labels = parts[0]._labels() | {
+    labels: dict[str, Any] = parts[0]._labels() | {
         "transforms": next(iter(known), None),
         "notes": [note for part in parts for note in part.notes],
     }
-    return Transitions(**{name: np.concatenate([each[name] for each in arrays]) for name in shared}, **labels)
+    joined: dict[str, Any] = {name: np.concatenate([each[name] for each in arrays]) for name in shared}
+    return Transitions(**joined, **labels)
 
 
 def _columns(value: ArrayLike, name: str) -> Array:

@@ -7,13 +7,13 @@ from gymnasium import spaces
 
 from safe_shield.core.arrays import as_count, as_probability
 from safe_shield.core.errors import ShieldWarning
-from safe_shield.core.limits import DEFAULT_CONTRACTION, MAX_DISCRETE_ACTIONS
+from safe_shield.core.limits import DEFAULT_CONTRACTION, MAX_DISCRETE_ACTIONS, check_size
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.pipeline import design
 from safe_shield.design.request import Request, as_contraction
-from safe_shield.design.sources import ESTIMATED_GAUSSIAN, Noise, Source, check_size, plant_names
+from safe_shield.design.sources import ESTIMATED_GAUSSIAN, Noise, Source, plant_names
 from safe_shield.runtime.shield import Shield
 
 

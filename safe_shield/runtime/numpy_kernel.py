@@ -34,7 +34,7 @@ def blend(
         return UNFIT
     x, u = np.atleast_2d(states), np.atleast_2d(proposals).astype(np.float64)
     with np.errstate(all="ignore"):
-        slack, finite = tables.slack(x), np.isfinite(u).all(axis=1)
+        slack, finite = tables.slack(x), np.asarray(np.isfinite(u).all(axis=1))
         u = np.where(np.isfinite(u.astype(out.dtype)), u.astype(out.dtype), u)
         base = tables.gain_action(x) if bases is None else np.atleast_2d(bases)
         length = np.where(finite, np.abs(u - base).max(axis=1), 0.0)[:, None]
@@ -53,7 +53,7 @@ def blend(
             limits, upper = slack - tables.pads, tables.on_action[0] > 0
             wanted = np.where(finite[:, None], u, base)
             result = np.clip(wanted, -limits[:, ~upper].min(1, keepdims=True), limits[:, upper].min(1, keepdims=True))
-            found = finite | True
+            found = np.ones_like(finite)
         result = cast(tables, result, out.dtype)
         bits = np.where(passes, 0, np.where(found & _allowed(tables, result, slack), CHANGED, CHANGED | STUCK))
         out[...] = np.where(passes[:, None], u, result).reshape(out.shape)
@@ -88,7 +88,7 @@ def _fits(array: Any, width: int) -> bool:
 
 
 def _allowed(tables: Tables, actions: Array, slack: Array) -> Array:
-    return (actions @ tables.on_action <= slack).all(axis=1)
+    return np.asarray((actions @ tables.on_action <= slack).all(axis=1))
 
 
 def _advance(tables: Tables, base: Array, way: Array, length: Array, slack: Array) -> tuple[Array, Array]:

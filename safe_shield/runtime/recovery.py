@@ -53,7 +53,7 @@ class Recovery:
         return int(excess.max(axis=0).argmin())
 
     def _scaled(self, state: Array) -> Array:
-        """Return the state measured from the equilibrium. One that is not finite says nothing, and counts as at rest."""
+        """Return the state measured from the equilibrium. One that is not finite counts as at rest."""
         if not np.isfinite(state).all():
             return np.zeros(len(state))
         offset = np.clip(state - self._tables.centre, -1e200, 1e200) / self._state_scale

@@ -42,10 +42,11 @@ class RiskReport:
         return float(special.betaincinv(self.violations + 1, self.steps - self.violations, self.confidence))
 
     def __str__(self) -> str:
+        alarm = "ALARM: the plant contradicts the certificate." if self.alarm else "No alarm."
         return (
             f"{self.steps:,} steps: {self.violations:,} violations, {self.interventions:,} interventions, "
             f"{self.uncertified_steps:,} uncertified. Observed risk at most {self.risk_upper_bound:.2g} per step "
-            f"(confidence {self.confidence:g}). {'ALARM: the plant contradicts the certificate.' if self.alarm else 'No alarm.'}"
+            f"(confidence {self.confidence:g}). {alarm}"
         )
 
 

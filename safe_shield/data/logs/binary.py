@@ -1,0 +1,136 @@
+"""Workbooks, Parquet, NPZ and MATLAB files. Their libraries load on first use, and none of them unpickles."""
+
+import re
+import warnings
+import zipfile
+from collections.abc import Iterator, Mapping
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.errors import DataError
+from safe_shield.core.files import check_file
+from safe_shield.core.limits import MAX_LOG_BYTES, MAX_WORKBOOK_BYTES
+from safe_shield.data.logs.cells import NumberReader
+from safe_shield.data.logs.grid import read_grid
+from safe_shield.data.logs.table import Column, Query, Table, UnknownColumnError, as_numbers, find_column
+
+_COMPONENT = re.compile(r"(.+)\[(\d+)\]\s*")
+
+
+def archive_names(path: Path) -> list[str]:
+    """List a zip file, unless it unpacks past the limit."""
+    with zipfile.ZipFile(path) as archive:
+        _check_unpacked(path, sum(entry.file_size for entry in archive.infolist()))
+        return archive.namelist()
+
+
+def _check_unpacked(path: Path, size: int) -> None:
+    if size > MAX_LOG_BYTES:
+        raise DataError(f"{path} unpacks to {size / 2**20:,.0f} MiB, past the limit of {MAX_LOG_BYTES // 2**20:,} MiB.")
+
+
+def read_workbook(path: Path, query: Query) -> Table:
+    """Read the stated sheet, or the only one that has the columns."""
+    with check_file(path, MAX_WORKBOOK_BYTES).open("rb") as file, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # openpyxl remarks on styles that it skips.
+        sheets = import_module("openpyxl").load_workbook(file, read_only=True, data_only=True).worksheets
+        titles = [sheet.title for sheet in sheets]
+        if query.sheet is not None and query.sheet not in titles:
+            raise DataError(f"{path} has no sheet {query.sheet!r}. Its sheets are: {', '.join(map(repr, titles))}.")
+        tables, errors = {}, []
+        for sheet in (sheet for sheet in sheets if query.sheet in (None, sheet.title)):
+            sheet.reset_dimensions()
+            try:
+                tables[sheet.title] = read_grid(
+                    enumerate(sheet.iter_rows(values_only=True), 1), query, f"{path}, sheet {sheet.title!r},"
+                )
+            except UnknownColumnError as error:
+                errors.append(str(error))
+    if len(tables) > 1:
+        raise DataError(f"{path} has these columns on the sheets {list(tables)}. Pick one with sheet= (--sheet).")
+    if not tables:
+        raise UnknownColumnError("\n".join(errors))
+    return next(iter(tables.values()))
+
+
+def read_parquet(path: Path, query: Query) -> Table:
+    """Read only the columns that are asked for. A column of lists stands for a matrix."""
+    table = Table()
+    with import_module("pyarrow.parquet").ParquetFile(path) as file:
+        _check_unpacked(path, 8 * file.metadata.num_rows * len(query.columns))
+        header = file.schema_arrow.names
+        for column in query.columns:
+            position, name = find_column(column, header, str(path))
+            data = file.read([header[position]]).column(0)
+            values = data.to_numpy()
+            if values.dtype == object and column in query.numbers:
+                values = _from_objects(data.to_pylist(), name, str(path), query.decimal)
+            table.add(column, name, as_numbers(values, name, str(path)) if column in query.numbers else values)
+    return table
+
+
+def _from_objects(cells: list[Any], name: str, source: str, decimal: str | None) -> Array:
+    width = next((len(cell) for cell in cells if isinstance(cell, list)), None)
+    if width is not None:
+        return np.array([[None] * width if cell is None else cell for cell in cells], dtype=np.float64)
+    reader, texts = NumberReader(source, decimal, False), ["" if cell is None else str(cell) for cell in cells]
+    reader.settle([texts])
+    return reader.convert(texts, name, range(1, len(texts) + 1))
+
+
+def read_npz(path: Path, query: Query) -> Table:
+    """Read named arrays."""
+    with np.load(path, allow_pickle=False) as file:
+        return from_arrays(file, query, str(path))
+
+
+def read_mat(path: Path, query: Query) -> Table:
+    """Read MATLAB variables. The fields of a struct are named `struct.field`."""
+    io = import_module("scipy.io")
+    try:
+        _check_unpacked(path, 8 * sum(int(np.prod(shape, dtype=float)) for _, shape, _ in io.whosmat(path)))
+        variables = io.loadmat(path, simplify_cells=True)
+    except NotImplementedError:
+        raise DataError(f"{path} is a version 7.3 file. In MATLAB, save it again with save(name, '-v7').") from None
+    return from_arrays(dict(_flatten(variables, "")), query, str(path))
+
+
+def _flatten(variables: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
+    for name, value in variables.items():
+        if isinstance(value, Mapping):
+            yield from _flatten(value, f"{prefix}{name}.")
+        elif not name.startswith("__"):
+            yield prefix + name, value
+
+
+def from_arrays(variables: Mapping[str, Any], query: Query, source: str) -> Table:
+    """Pick vectors and matrices, whose longer side is time. `y[1]` picks one signal of `y`, counting from 0."""
+    table, header = Table(), list(variables)
+    for column in query.columns:
+        variable, component = _split_component(column, header)
+        position, name = find_column(variable, header, source)
+        values = np.atleast_1d(np.squeeze(variables[header[position]]))
+        if values.ndim > 2 or (values.ndim == 2 and values.shape[0] == values.shape[1]):
+            raise DataError(f"{source}: {name} has shape {values.shape}, so it is not clear which axis is time.")
+        values = values.reshape(len(values), -1) if len(values) == max(values.shape) else values.T
+        if component is not None:
+            if component >= values.shape[1]:
+                raise DataError(
+                    f"{source}: {name} has {values.shape[1]} signals, counted from 0, so no {name}[{component}]."
+                )
+            name, values = f"{name}[{component}]", values[:, component]
+        table.add(column, name, as_numbers(values, name, source) if column in query.numbers else values)
+    return table
+
+
+def _split_component(column: Column, header: list[str]) -> tuple[Column, int | None]:
+    """Split `y[1]`. In a file with a single matrix, a position picks one of its signals."""
+    if isinstance(column, str) and column not in header and (match := _COMPONENT.fullmatch(column)):
+        return match[1], int(match[2])
+    if len(header) == 1 and str(column).isdigit():
+        return header[0], int(column)
+    return column, None
