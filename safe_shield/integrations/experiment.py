@@ -1,6 +1,7 @@
 """One training run, with or without a shield, and what came of it."""
 
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from typing import Any
 
@@ -64,7 +65,6 @@ class Experiment:
         penalty: float = 0.0,
         shaping: Callable[[gym.Env[Any, Any]], gym.Env[Any, Any]] | None = None,
         label: str | None = None,
-        line: int = 0,
     ) -> tuple[Outcome, Any]:
         """Train and evaluate, and return the outcome with the model. `shaping` wraps the env during training."""
         recorder = self._plant()
@@ -74,7 +74,7 @@ class Experiment:
             else SafeShieldWrapper(recorder, shield, mode=mode, penalty=penalty, state=self.state)
         )
         env: gym.Env[Any, Any] = recorder if shielded is None else shielded
-        model, seconds = train(shaping(env) if shaping else env, self.preset, self.steps, self.seed, label, line)
+        model, seconds = train(shaping(env) if shaping else env, self.preset, self.steps, self.seed, label)
         env.close()
         bare = final = self._score(model, self._plant())
         if shield is not None:
@@ -89,5 +89,5 @@ class Experiment:
 
     @staticmethod
     def _score(model: Any, env: gym.Env[Any, Any]) -> float:
-        with env:
+        with closing(env):
             return evaluate(model, env, _EVALUATION_EPISODES, _EVALUATION_SEED)

@@ -79,7 +79,7 @@ def draw_states(panel: Axes, states: Array, axes: tuple[int, int], **style: Any)
     """Scatter a bounded number of states over `draw_sets`."""
     rows = np.arange(len(states))[:: len(states) // _TRAJECTORY_POINTS + 1]
     across = rows if axes[0] == axes[1] else states[rows, axes[0]]
-    panel.scatter(across, states[rows, axes[1]], **{"s": 3, "linewidths": 0, "alpha": 0.4, "rasterized": True, **style})
+    panel.scatter(across, states[rows, axes[1]], s=3, linewidths=0, alpha=0.4, **style)
 
 
 def comparison_figure(

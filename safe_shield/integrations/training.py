@@ -105,14 +105,12 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         return ~self._safe_set.contains(np.reshape(self.states, (-1, self._safe_set.dim)))
 
 
-def train(
-    env: gym.Env[Any, Any], preset: Preset, steps: int, seed: int, label: str | None, line: int = 0
-) -> tuple[Any, float]:
+def train(env: gym.Env[Any, Any], preset: Preset, steps: int, seed: int, label: str | None) -> tuple[Any, float]:
     """Train for exactly `steps` steps, with a progress bar if there is a `label`. Return the model and the seconds."""
     model = preset.build(env, seed)
     # Networks this small are slower on several threads.
     import_module("torch").set_num_threads(1)
-    with tqdm(total=steps, desc=label, unit="step", position=line, leave=False, disable=None if label else True) as bar:
+    with tqdm(total=steps, desc=label, unit="step", leave=False, disable=None if label else True) as bar:
 
         def advance(*_: Any) -> bool:
             bar.update()

@@ -1,0 +1,150 @@
+"""The commands that work on log files: `learn` and `check`."""
+
+import argparse
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from safe_shield.cli import options as shared
+from safe_shield.cli.outcome import Answer, Exit, describe
+from safe_shield.core.errors import DataError, InfeasibleError
+from safe_shield.core.polytope import Polytope
+from safe_shield.data.logs.load import load_transitions
+from safe_shield.data.transitions import Transitions
+from safe_shield.runtime.audit import audit
+from safe_shield.runtime.learn import learn_shield
+from safe_shield.runtime.shield import Shield
+
+_READING = ("episode", "done", "time", "sheet", "delimiter", "decimal", "encoding")
+
+
+def configure_learn(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `learn`."""
+    parser.add_argument("logs", nargs="+", metavar="LOG", help="CSV, text, xlsx, Parquet, NPZ, .mat or Minari")
+    shared.add_state_limits(parser, required=True)
+    parser.add_argument(
+        "--action-limits", type=shared.limits, required=True, metavar="LOW:HIGH,...", help="the range of each action"
+    )
+    parser.add_argument("--discrete", action="store_true", help="the action is a whole number within its limits")
+    parser.add_argument("-o", "--output", default="shield.json", help="where to save the shield (default: %(default)s)")
+    parser.add_argument(
+        "--strict", action="store_true", help="save no shield, and exit with 5, if the data raises warnings"
+    )
+    shared.add_promise(parser)
+    _add_reading(parser, "not needed for a file from `collect`")
+
+
+def configure_check(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `check`."""
+    parser.add_argument("shield", metavar="SHIELD", help="a saved shield")
+    parser.add_argument("logs", nargs="*", metavar="LOG", help="new logs to hold it against")
+    _add_reading(parser, "default: the names in the shield")
+
+
+def _add_reading(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument("--report", metavar="FILE.html", help="also write a self-contained report")
+    group = parser.add_argument_group("reading the log")
+    for kind in ("states", "actions"):
+        group.add_argument(
+            f"--{kind}", type=shared.columns, metavar="A,B", help=f"column names, or positions from 0 ({default})"
+        )
+    group.add_argument("--time", metavar="COLUMN", help="numbers or dates; gaps split the log")
+    group.add_argument("--episode", metavar="COLUMN", help="a column that changes with each episode")
+    group.add_argument("--done", metavar="COLUMN", help="a column that is true on an episode's last row")
+    group.add_argument("--sheet", help="the sheet of a workbook, if several have the columns")
+    group.add_argument(
+        "--delimiter", type=lambda text: text.replace("\\t", "\t"), help="one character (default: detected)"
+    )
+    group.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark, '.' or ',' (default: detected)"
+    )
+    group.add_argument("--encoding", help="such as cp1250 (default: detected)")
+
+
+def learn(options: argparse.Namespace) -> Answer:
+    """Learn a shield from log files, and save it."""
+    shared.check_outputs([options.output, options.report], options.logs)
+    data = _read(options, options.states, options.actions)
+    for flag, box, names in zip(
+        shared.LIMIT_FLAGS,
+        (options.state_limits, options.action_limits),
+        (data.state_names, data.action_names),
+        strict=True,
+    ):
+        if box.dim != len(names):
+            raise ValueError(f"{flag} needs one LOW:HIGH for each of {', '.join(names)}, got {box.dim}")
+    try:
+        actions = _discrete(options.action_limits) if options.discrete else options.action_limits
+        shield = learn_shield(data, options.state_limits, actions, **shared.promise(options))
+    except (DataError, InfeasibleError) as error:
+        cause, *findings = str(error).split("\nAlso: ")
+        _report(options, f"No shield. {cause}", "bad", [*data.notes, *findings], None, data)
+        raise
+    findings = [str(finding) for finding in shield.certificate.findings]
+    verdict, tone = _verdict(shield)
+    _report(options, verdict, tone, [*data.notes, *findings], shield, data)
+    fields = {"certificate": describe(shield), "transitions": len(data)}
+    if options.strict and findings:
+        return Answer(f"{shield.certificate}\nNot saved, because of --strict.", fields, Exit.DOUBTFUL)
+    shield.save(options.output)
+    return Answer(f"{shield.certificate}\n{verdict} Saved to {options.output}.", fields | {"output": options.output})
+
+
+def check(options: argparse.Namespace) -> Answer:
+    """Recheck a saved shield, and hold it against new logs."""
+    shared.check_outputs([options.report], [options.shield, *options.logs])
+    shield = Shield.load(options.shield)
+    certificate, data, code = shield.certificate, None, Exit.OK
+    (verdict, tone), fields = _verdict(shield), {"verified": True, "certificate": describe(shield)}
+    if options.logs:
+        data = _read(
+            options,
+            options.states or certificate.state_names[: shield.safe_set.dim],
+            options.actions or certificate.action_names,
+        )
+        found = audit(shield, data)
+        verdict, fields["log"] = str(found), found.figures()
+        if found.verdict != "consistent":
+            tone, code = ("bad", Exit.FAILED) if found.verdict == "contradicted" else ("doubtful", Exit.DOUBTFUL)
+    remarks = [*(data.notes if data else ()), *(f"When it was learned: {finding}" for finding in certificate.findings)]
+    _report(options, verdict, tone, remarks, shield, data)
+    return Answer(f"{certificate}\nThe proof is rechecked. {verdict}", fields, code)
+
+
+def _read(options: argparse.Namespace, states: Any, actions: Any) -> Transitions:
+    return load_transitions(
+        options.logs, states=states, actions=actions, **{name: getattr(options, name) for name in _READING}
+    )
+
+
+def _discrete(box: Polytope) -> gym.spaces.Discrete[Any]:
+    low, high = box.bounds()
+    if box.dim != 1 or not (low[0].is_integer() and high[0].is_integer()):
+        raise ValueError("--discrete needs one action, with whole numbers as its limits, such as 0:1")
+    return gym.spaces.Discrete(int(high[0] - low[0]) + 1, start=int(low[0]))
+
+
+def _verdict(shield: Shield) -> tuple[str, str]:
+    if count := len(shield.certificate.findings):
+        return (
+            f"Certified, with {count} warning{'s' * (count > 1)}: the promise holds only as far as its assumptions do.",
+            "doubtful",
+        )
+    return "Certified, and nothing in the data speaks against the assumptions.", "good"
+
+
+def _report(
+    options: argparse.Namespace,
+    verdict: str,
+    tone: str,
+    remarks: Sequence[str],
+    shield: Shield | None,
+    data: Transitions | None,
+) -> None:
+    if options.report:
+        from safe_shield.integrations.html_report import write_report  # Loads matplotlib.
+
+        names = ", ".join(Path(log).name for log in options.logs or [options.shield])
+        write_report(options.report, f"Safety report: {names}", verdict, tone, remarks, shield, data)

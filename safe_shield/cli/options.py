@@ -1,0 +1,114 @@
+"""Arguments that several commands share."""
+
+import argparse
+import csv
+import math
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from safe_shield.core.polytope import Polytope
+from safe_shield.design.sources import Empirical, Gaussian
+
+LIMIT_FLAGS = ("--state-limits", "--action-limits")
+
+
+def limits(text: str) -> Polytope:
+    """Parse `LOW:HIGH,LOW:HIGH`, where either end may be left out."""
+    try:
+        pairs = [part.replace("\u2212", "-").split(":") for part in text.split(",")]
+        ends = [(float(low.strip() or -math.inf), float(high.strip() or math.inf)) for low, high in pairs]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected LOW:HIGH for each signal, such as -1:1,0:,:5, got {text!r}"
+        ) from None
+    try:
+        return Polytope.box(*zip(*ends, strict=True))
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def columns(text: str) -> list[str]:
+    """Parse names separated by commas. A name that holds a comma goes in double quotes."""
+    return [name.strip() for name in next(csv.reader([text], skipinitialspace=True), [])]
+
+
+def positions(text: str) -> list[int] | str:
+    """Parse positions in an observation, or take the text as a key."""
+    parts = columns(text)
+    return [int(part) for part in parts] if all(part.isdigit() for part in parts) else text
+
+
+def count(text: str) -> int:
+    """Parse a positive whole number."""
+    if not text.replace("_", "").isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"expected a positive whole number, got {text!r}")
+    return int(text)
+
+
+def amount(text: str) -> float:
+    """Parse a finite number that is not negative."""
+    if not 0 <= float(text) < math.inf:
+        raise argparse.ArgumentTypeError(f"expected a number of at least 0, got {text!r}")
+    return float(text)
+
+
+def add_state_limits(group: Any, *, required: bool) -> None:
+    """Add `--state-limits`."""
+    group.add_argument(
+        "--state-limits",
+        type=limits,
+        required=required,
+        metavar="LOW:HIGH,...",
+        help="the safe range of each state; leave an end out for no limit"
+        + ("" if required else " (default: the env's own)"),
+    )
+
+
+def add_promise(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `learn_shield`."""
+    group = parser.add_argument_group("the promise")
+    group.add_argument(
+        "--risk", type=float, default=1e-6, help="chance per step of leaving the set (default: %(default)g)"
+    )
+    group.add_argument(
+        "--horizon", type=count, default=1, metavar="STEPS", help="let --risk cover this many steps instead of one"
+    )
+    group.add_argument(
+        "--confidence", type=float, default=0.99, help="chance that the promise holds (default: %(default)g)"
+    )
+    group.add_argument(
+        "--noise",
+        choices=("gaussian", "empirical"),
+        default="gaussian",
+        help="empirical assumes no distribution, and needs a larger risk (default: %(default)s)",
+    )
+    group.add_argument("--contraction", type=float, help="lambda (default: just under 1, for the largest set)")
+    group.add_argument(
+        "--history",
+        type=int,
+        default=0,
+        metavar="STEPS",
+        help="past samples to stack, for hidden states or sensor noise",
+    )
+
+
+def promise(options: argparse.Namespace) -> dict[str, Any]:
+    """Return the keyword arguments of `learn_shield`."""
+    settings = {name: getattr(options, name) for name in ("risk", "horizon", "confidence", "contraction", "history")}
+    return settings | {"noise": Empirical() if options.noise == "empirical" else Gaussian()}
+
+
+def check_outputs(outputs: Iterable[Any], inputs: Iterable[Any] = ()) -> None:
+    """Refuse, before any long work, an output that cannot be written or would overwrite an input or another output."""
+    taken = {Path(path).resolve() for path in inputs if path}
+    for path in (Path(output).resolve() for output in outputs if output):
+        if path in taken:
+            raise ValueError(
+                f"{path} would be overwritten, but this command also reads or writes it. Choose another name."
+            )
+        taken.add(path)
+        folder = next(parent for parent in path.parents if parent.exists())
+        if (path.exists() and not path.is_file()) or not folder.is_dir() or not os.access(folder, os.W_OK):
+            raise ValueError(f"{path} cannot be written: it is not a file in a folder that may be written to.")
