@@ -12,7 +12,7 @@ from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.regression import Fit, fit_plant, residuals
 from safe_shield.design.sources import Empirical, Gaussian, Noise
-from safe_shield.design.tails import lowest_risk
+from safe_shield.design.tails import lowest_shield_risk
 from safe_shield.design.uncertainty import Evidence, bound_uncertainty, gather_evidence
 
 # The chance that one test fires on clean data. There are five, so about 1 clean log in 200 gets a warning.
@@ -165,8 +165,8 @@ def _held_out(data: Transitions, evidence: Evidence, assumed: Assumed, low: Arra
     """Bound the plant from the first half of the log, and count the second half's residuals beyond those margins."""
     frame, outputs, half = evidence.frame, evidence.outputs, len(data) // 2
     early, late, risk = data[:half], data[half:], assumed.risk
-    if isinstance(assumed.noise, Empirical) and assumed.noise.samples is None and half > 2 * outputs:
-        risk = min(max(risk, lowest_risk(half, 2 * outputs, assumed.delta / 2)), 0.5)
+    if isinstance(assumed.noise, Empirical) and assumed.noise.samples is None:
+        risk = min(max(risk, lowest_shield_risk(half, assumed.delta / 2)), 0.5)
     try:
         fit = fit_plant(early, frame, intercept=evidence.fit.intercept)
         bound = bound_uncertainty(

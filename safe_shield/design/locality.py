@@ -1,27 +1,82 @@
-"""How far from its data a shield may reach, which is less where the plant is not linear."""
+"""Design for plants whose residuals depend on the state or the input: stay near the data, and widen the margins."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.data.transitions import Transitions
+from safe_shield.design.certificate import Certificate
+from safe_shield.design.curvature import Curvature
+from safe_shield.design.designer import Designer, Draft
+from safe_shield.design.diagnostics import Finding
 from safe_shield.design.frame import Frame
+from safe_shield.design.regression import residuals
 
-# Where a limit is missing, the set reaches this many times the signal's own range.
-_HORIZON = 100.0
-# Where the residuals depend on the state or the input, the set reaches this many times the logged range.
+# The set reaches at most this many times the logged range.
 _STATE_REACH = 2.0
 _INPUT_REACH = 1.05
 _ZOOMS = (0.8, 0.6, 0.45)
+# The estimated nonlinearity may take up this share of a margin; widening aims a little lower.
+_TOLERATED_SHARE = 0.8
+_AIMED_SHARE = 0.7
+_WIDENINGS = 2
+
+View = tuple[Transitions, Array]
 
 
-def whole_box(frame: Frame, low: Array, high: Array) -> Array:
-    """Return the scaled lower and upper limits as two rows, closed where they are open."""
-    return np.clip((np.array([low, high]) - frame.origin) / frame.scale, -_HORIZON, _HORIZON)
+def design_locally(designer: Designer, data: Transitions, box: Array, findings: tuple[Finding, ...]) -> Certificate:
+    """Return the largest certificate whose margins cover the estimated nonlinearity, or else the nearest miss."""
+    views = list(_views(data, designer.frame, box))
+    first, draft = _largest_draft(designer, views, findings)
+    misses: list[tuple[float, Certificate]] = []
+    for rows, zoomed in views[first:]:
+        try:
+            evidence, widening = designer.examine(rows), 1.0
+            errors = residuals(evidence.fit, designer.frame, data)[:, : evidence.outputs]
+            curvature = Curvature(designer.frame.points(data.states, data.actions), errors)
+            for _ in range(_WIDENINGS + 1):
+                certificate = (designer.draft(evidence, zoomed, findings, widening) if misses else draft).finish()
+                if (share := curvature.share_of_margins(certificate)) <= _TOLERATED_SHARE:
+                    return certificate
+                misses.append((share, certificate))
+                widening *= share / _AIMED_SHARE
+        except (DataError, InfeasibleError):
+            continue
+    if not misses:
+        raise InfeasibleError("No set could be proved near the data. Log more data, or allow a larger risk.")
+    # With no cover to be had, a slightly better one is not worth most of the set.
+    roomy = [miss for miss in misses if miss[1].volume >= misses[0][1].volume / 2]
+    share, certificate = min(roomy, key=lambda miss: miss[0])
+    doubt = Finding(
+        "extrapolation",
+        f"At the edge of the certified set the nonlinearity is estimated at {share:.0%} of the margins, and wider "
+        "margins leave no set.",
+        "Narrow the limits to the range in which the plant will run, and log data there.",
+    )
+    return replace(certificate, findings=(*findings, doubt))
 
 
-def local_views(data: Transitions, frame: Frame, box: Array) -> Iterator[tuple[Transitions, Array]]:
+def _largest_draft(designer: Designer, views: list[View], findings: tuple[Finding, ...]) -> tuple[int, Draft]:
+    """Zoom in while that certifies more. If nothing is certified, raise the first refusal."""
+    best, refusals = None, []
+    for index, (rows, zoomed) in enumerate(views):
+        try:
+            draft = designer.draft(designer.examine(rows), zoomed, findings)
+        except (DataError, InfeasibleError) as error:
+            refusals.append(error)
+            continue
+        if best is not None and draft.certificate.volume <= best[1].certificate.volume:
+            break
+        best = index, draft
+    if best is None:
+        raise refusals[0]
+    return best
+
+
+def _views(data: Transitions, frame: Frame, box: Array) -> Iterator[View]:
     """Yield the data with a box near it, then ever smaller boxes of states with the rows that start in them.
 
     What a linear fit misses shrinks faster than the box does, so a smaller box can certify more.

@@ -1,169 +1,27 @@
 """The whole design, from a source and a request to a verified certificate."""
 
-from dataclasses import dataclass, replace
-
-import numpy as np
-from scipy import sparse
-
-from safe_shield.core.arrays import Array
-from safe_shield.core.errors import DataError, InfeasibleError, ShieldError
-from safe_shield.core.limits import FLOAT32_ROUNDING, MAX_GROWN_STATES
+from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.certificate import Certificate
+from safe_shield.design.designer import Designer
 from safe_shield.design.diagnostics import NONLINEAR, Assumed, Finding, diagnose
-from safe_shield.design.frame import choose_frame
-from safe_shield.design.growth import Grown, grow
-from safe_shield.design.locality import local_views, whole_box
-from safe_shield.design.multipliers import multipliers
-from safe_shield.design.problem import Problem
-from safe_shield.design.proof import obligations, verify
-from safe_shield.design.regression import Fit, fit_plant
-from safe_shield.design.request import Request, checked_bounds
-from safe_shield.design.sources import Empirical, Source, plant_names
-from safe_shield.design.support import user_limits
-from safe_shield.design.synthesis import Synthesis
-from safe_shield.design.uncertainty import Evidence, bound_uncertainty, gather_evidence
-
-# Unless actions are known to be single precision, the origin must not change the design: this covers one near zero.
-_LEAST_ROUNDING = 1e-6
-
-
-@dataclass(frozen=True, eq=False)
-class _Draft:
-    certificate: Certificate
-    problem: Problem
+from safe_shield.design.locality import design_locally
+from safe_shield.design.request import Request
+from safe_shield.design.sources import Source
 
 
 def design(source: Source, request: Request, stacking: Stacking) -> Certificate:
     """Bound the plant, find a gain and a set, and prove them. `source` is already stacked."""
-    designer = _Designer(source, request, stacking)
-    evidence, box = designer.examine(source), whole_box(designer.frame, designer.low, designer.high)
-    assumed = Assumed(request.noise, request.risk, request.delta)
-    findings = (
-        diagnose(source, evidence, assumed, designer.low, designer.high) if isinstance(source, Transitions) else ()
-    )
+    designer = Designer(source, request, stacking)
+    evidence, box = designer.examine(source), designer.whole_box()
+    findings: tuple[Finding, ...] = ()
     try:
-        if isinstance(source, Transitions) and any(finding.kind == NONLINEAR for finding in findings):
-            draft = designer.best_local_draft(source, box, findings)
-        else:
-            draft = designer.draft(evidence, box, findings)
+        if isinstance(source, Transitions):
+            assumed = Assumed(request.noise, request.risk, request.delta)
+            findings = diagnose(source, evidence, assumed, designer.low, designer.high)
+            if any(finding.kind == NONLINEAR for finding in findings):
+                return design_locally(designer, source, box, findings)
+        return designer.draft(evidence, box, findings).finish()
     except (DataError, InfeasibleError) as error:
         raise type(error)("\n".join([str(error), *(f"Also: {finding}" for finding in findings)])) from None
-    return _grown(_proved(draft.certificate), draft.problem)
-
-
-class _Designer:
-    """What stays the same whichever rows of the data are used."""
-
-    def __init__(self, source: Source, request: Request, stacking: Stacking) -> None:
-        self.request, self.stacking = request, stacking
-        self.state_names, self.action_names = plant_names(source)
-        self.transforms = source.transforms if isinstance(source, Transitions) else None
-        self.low, self.high = self._limits_box()
-        self._check_sample_count(source)
-        self.frame = choose_frame(source, self.low, self.high)
-
-    def examine(self, source: Source) -> Evidence:
-        self._check_sample_count(source)
-        fit = fit_plant(source, self.frame, intercept=self.request.offset)
-        if self.request.discrete and len(fit.held):
-            raise DataError("The data holds only one of the discrete actions. Log each of them, chosen at random.")
-        return gather_evidence(source, self.frame, fit, self.low, self.high, self.stacking.outputs)
-
-    def draft(self, evidence: Evidence, box: Array, findings: tuple[Finding, ...]) -> _Draft:
-        """Design within the scaled box. The certificate has no proof yet."""
-        request, frame, fit = self.request, self.frame, evidence.fit
-        uncertainty = bound_uncertainty(evidence, request.noise, request.delta, request.risk)
-        if request.discrete:
-            commands = (np.array(request.command_set().bounds()) - frame.origin[-1]) / frame.scale[-1]
-            box = np.hstack([box[:, :-1], commands])
-        rounding, names = self._rounding(fit, box), self.state_names + self.action_names
-        limits = user_limits(frame, self.stacking.lift(request.safe_set), request.command_set(), names)
-        support, problem, gain, core = Synthesis(request, fit, uncertainty, limits, rounding, names).solve(*box)
-        K0, E = fit.free_inputs()
-        certificate = Certificate(
-            # Noise samples can be many, and the box that they gave is kept.
-            request=replace(request, noise=Empirical()) if isinstance(request.noise, Empirical) else request,
-            stacking=self.stacking,
-            state_names=self.state_names,
-            action_names=self.action_names,
-            transforms=self.transforms,
-            findings=findings,
-            frame=frame,
-            fit=fit,
-            uncertainty=uncertainty,
-            support=support,
-            rounding=rounding,
-            point=problem.point,
-            K=K0 + E @ gain,
-            core=core,
-            P=sparse.csr_array((0, 0)),
-            grown=None,
-        )
-        return _Draft(certificate, problem)
-
-    def best_local_draft(self, data: Transitions, box: Array, findings: tuple[Finding, ...]) -> _Draft:
-        """Zoom in on the data while that certifies more. If nothing is certified, raise the first refusal."""
-        best, refusals = None, []
-        for rows, zoomed in local_views(data, self.frame, box):
-            try:
-                draft = self.draft(self.examine(rows), zoomed, findings)
-            except (DataError, InfeasibleError) as error:
-                refusals.append(error)
-                continue
-            if best is not None and draft.certificate.volume <= best.certificate.volume:
-                break
-            best = draft
-        if best is None:
-            raise refusals[0]
-        return best
-
-    def _limits_box(self) -> Array:
-        """Return the bounding box of stacked states and inputs. The past has twice the room, so it never binds."""
-        outputs = np.array(checked_bounds(self.request.safe_set, "safe set", self.state_names, flat=False))
-        inputs = np.array(checked_bounds(self.request.action_set, "action set", self.action_names, flat=True))
-        past = np.hstack([outputs, inputs[:, list(self.stacking.inputs)]])
-        past = past + np.outer([-0.5, 0.5], past[1] - past[0])
-        return np.hstack([outputs, *[past] * self.stacking.depth, inputs])
-
-    def _check_sample_count(self, source: Source) -> None:
-        if isinstance(source, Transitions):
-            least = len(self.low) + 10 if source.noise is None else len(self.state_names)
-            if len(source) < least:
-                raise DataError(
-                    f"Too few samples: got {len(source)}, and a model of this size needs at least {least}. "
-                    f"A useful shield usually takes {50 * (len(self.low) + 1)} or more."
-                )
-
-    def _rounding(self, fit: Fit, box: Array) -> Array:
-        """Return how far, in scaled units, an applied input may lie from its command."""
-        frame = self.frame
-        if self.request.discrete:
-            return 0.5 / frame.scale[frame.n :]
-        single = 4 * FLOAT32_ROUNDING * (np.abs(frame.origin / frame.scale + box).max(axis=0))[frame.n :]
-        moving = np.hstack(fit.free_inputs()).any(axis=1)
-        return np.where(moving, np.maximum(single * self.request.single, _LEAST_ROUNDING), 0.0)
-
-
-def _proved(draft: Certificate) -> Certificate:
-    rows, _ = obligations(draft, draft.core)
-    certificate = replace(draft, P=multipliers(draft.core, rows @ np.vstack([np.eye(draft.frame.n), draft.K])))
-    verify(certificate)
-    return certificate
-
-
-def _grown(certificate: Certificate, problem: Problem) -> Certificate:
-    """Return the certificate with a larger set, if one is found and passes the recheck."""
-    if certificate.frame.n > MAX_GROWN_STATES or problem.B.size == 0 or certificate.request.max_facets == 0:
-        return certificate
-    found = grow(problem, certificate.core, certificate.request.max_facets)
-    if found is None:
-        return certificate
-    K0, E = certificate.fit.free_inputs()
-    larger = replace(certificate, grown=Grown(found.F, found.vertices, found.vertices @ K0.T + found.inputs @ E.T))
-    try:
-        verify(larger)
-    except ShieldError:
-        return certificate
-    return larger

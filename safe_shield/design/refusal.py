@@ -23,10 +23,9 @@ _TARGET_LOAD = 0.9 * FEASIBLE_LOAD
 def check_stabilisable(problem: Problem, fit: Fit, uncertainty: Uncertainty, names: tuple[str, ...]) -> None:
     """Raise `InfeasibleError` if a mode that is too slow or unstable shows no response to the inputs."""
     values, left = eig(problem.A, left=True, right=False)
-    error = uncertainty.disturbance(
+    error = replace(uncertainty, ball=uncertainty.ball[:, :0]).disturbance(
         0.0, float(np.linalg.norm(fit.whiten[:, len(fit.A) :])) / max(fit.samples, 1) ** 0.5
     )
-    error = Disturbance(error.roots, error.segments[:, :0])
     for value, mode in zip(values, left.T, strict=True):
         if abs(value) < problem.contraction:
             continue

@@ -1,53 +1,87 @@
-"""Margins from samples of the noise: CVaR, backed by order statistics."""
+"""Bounds from samples of the noise that hold whatever its distribution.
+
+Cutting `r` samples off the ends of any directions chosen beforehand removes a mass that is distributed like the
+`r`-th smallest of as many uniform numbers. Every bound here is the largest `r` that keeps that mass under the risk.
+"""
 
 import math
 
 import numpy as np
 from scipy import special
 
-from safe_shield.core.arrays import Array
+from safe_shield.core.arrays import Array, matrix_root
 from safe_shield.core.errors import DataError
+
+# One sample in this many shapes the ellipsoid, and the others size it.
+_SHAPING = 8
+_CENTRING = (0.01, 0.99)
+_THINNEST = 1e-6
 
 
 def tail_margins(values: Array, risk: float, delta: float) -> Array:
-    """Return one margin per column, such that a new row passes any of them with probability at most `risk`.
+    """Return one margin per column, such that a new row exceeds any of them with probability at most `risk`.
 
-    Cutting the `r` largest samples off each of `J` columns in turn removes a mass distributed like the `J r`-th
-    smallest of as many uniform numbers, whatever the noise. The margin is the `r`-th largest sample for the largest
-    `r` that keeps that mass under `risk` with probability `1 - delta`, or the sample CVaR where that is larger.
-
-    Raises:
-        DataError: if the samples are too few for this risk.
+    Each is the sample CVaR at its share of the risk, raised where needed to the order statistic that gives the
+    confidence `1 - delta`.
     """
     count, sides = values.shape
-    if sides > count or special.bdtr(sides - 1, count, risk) > delta:
-        lowest = f", or a risk of at least {lowest_risk(count, sides, delta):.3g}" if count > sides else ""
-        raise DataError(
-            f"{count:,} samples cannot support a risk of {risk:.3g} without a noise model. Empirical needs at least "
-            f"{samples_needed(risk, sides, delta):,} samples for it{lowest}."
-        )
-    ranks = np.arange(1, int(count * risk / sides) + 2)
-    ranks = ranks[ranks * sides <= count]
-    rank = int(ranks[special.bdtr(ranks * sides - 1, count, risk) <= delta].max())
-    tail = count * risk / sides
+    rank, tail = _cuts(count, risk, delta, sides, 1.0) // sides, count * risk / sides
     depth = min(max(math.ceil(tail), rank), count)
     largest = -np.sort(np.partition(-values, depth - 1, axis=0)[:depth], axis=0)
     cvar = np.clip(tail - np.arange(depth), 0.0, 1.0) @ largest / tail
     return np.maximum(largest[rank - 1], cvar)
 
 
-def lowest_risk(count: int, sides: int, delta: float) -> float:
-    """Return the lowest risk that `count` samples support, rounded up to three digits."""
-    risk = float(special.betaincinv(sides, count - sides + 1, 1 - delta))
+def tolerance_ellipsoid(
+    samples: Array, error: Array, leverages: Array, risk: float, delta: float
+) -> tuple[Array, Array]:
+    """Return the centre and a root of an ellipsoid that new noise leaves with probability at most `risk`.
+
+    It serves for any facets, even those chosen from the same samples. Row `t` of `samples` may differ from the noise
+    by `leverages[t]` times the ellipsoid with the root `error`.
+    """
+    shaping = np.arange(len(samples)) % _SHAPING == 0
+    rank = _cuts(int((~shaping).sum()), risk, delta, 1, _SHAPING / (_SHAPING - 1), len(samples))
+    centre = np.quantile(samples[shaping], _CENTRING, axis=0).mean(axis=0)
+    scatter = np.atleast_2d(np.cov(samples[shaping], rowvar=False, ddof=0))
+    root = matrix_root(scatter + (_THINNEST * np.trace(scatter) + 1e-24) * np.eye(len(scatter)))
+    scores = np.linalg.norm(np.linalg.solve(root, (samples - centre).T), axis=0)
+    scores = (scores + leverages * np.linalg.norm(np.linalg.solve(root, error), 2))[~shaping]
+    return centre, root * -np.partition(-scores, rank - 1)[rank - 1]
+
+
+def lowest_shield_risk(count: int, delta: float) -> float:
+    """Return the lowest risk for which `count` samples give a `tolerance_ellipsoid`."""
+    return _lowest_risk(count - math.ceil(count / _SHAPING), 1, delta)
+
+
+def _cuts(count: int, risk: float, delta: float, fewest: int, overhead: float, given: int | None = None) -> int:
+    """Return how many of `count` samples may be cut off. Each took `overhead` of the `given` ones.
+
+    Raises:
+        DataError: if that is under `fewest`.
+    """
+    if fewest > count or special.bdtr(fewest - 1, count, risk) > delta:
+        lowest = f", or a risk of at least {_lowest_risk(count, fewest, delta):.3g}" if count > fewest else ""
+        raise DataError(
+            f"{given or count:,} samples cannot support a risk of {risk:.3g} without a noise model. Empirical needs at "
+            f"least {math.ceil(_samples_needed(risk, fewest, delta) * overhead):,} samples for it{lowest}."
+        )
+    cuts = np.arange(fewest, min(int(count * risk) + fewest, count) + 1)
+    return int(cuts[special.bdtr(cuts - 1, count, risk) <= delta].max())
+
+
+def _lowest_risk(count: int, cuts: int, delta: float) -> float:
+    """Return the lowest risk that allows `cuts`, rounded up to three digits."""
+    risk = float(special.betaincinv(cuts, count - cuts + 1, 1 - delta))
     unit = 10.0 ** (math.floor(math.log10(risk)) - 2)
     return math.ceil(risk / unit) * unit
 
 
-def samples_needed(risk: float, sides: int, delta: float) -> int:
-    """Return the fewest samples that support `risk`."""
-    low, high = sides - 1, sides + math.ceil(special.gammainccinv(sides, delta) / risk)
+def _samples_needed(risk: float, cuts: int, delta: float) -> int:
+    low, high = cuts - 1, cuts + math.ceil(special.gammainccinv(cuts, delta) / risk)
     while high - low > 1:
         middle = (low + high) // 2
-        enough = special.betaincc(sides, float(middle - sides + 1), risk) <= delta
+        enough = special.betaincc(cuts, float(middle - cuts + 1), risk) <= delta
         low, high = (low, middle) if enough else (middle, high)
     return high

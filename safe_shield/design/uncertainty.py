@@ -14,7 +14,7 @@ from safe_shield.design.disturbance import Disturbance
 from safe_shield.design.frame import Frame
 from safe_shield.design.regression import Fit, residuals
 from safe_shield.design.sources import Empirical, FiniteVariance, Gaussian, Noise, Source, full_covariance
-from safe_shield.design.tails import tail_margins
+from safe_shield.design.tails import tail_margins, tolerance_ellipsoid
 
 # A stated covariance is refused when the data would be this improbable under it.
 _CONTRADICTION_LEVEL = 1e-9
@@ -30,8 +30,8 @@ class Uncertainty:
         spread: a root of an upper bound on the covariance; with `ellipses`, of the residuals' scatter matrix.
         error: a prediction of leverage `h` errs along `f` by at most `h |f @ error|`.
         ellipses: the rows of `region.joint_ellipses` where they bound noise and error together, or no rows.
-        centre, half: a box that holds the noise, for "empirical".
-        ball: a root of an ellipsoid that always holds the noise, or no columns.
+        centre, ball: an ellipsoid that holds the noise: up to the risk for "empirical", always for a stated bound.
+            Otherwise `ball` has no columns.
     """
 
     kind: str
@@ -40,8 +40,14 @@ class Uncertainty:
     error: Array
     ellipses: Array
     centre: Array
-    half: Array
     ball: Array
+
+    def widened(self, factor: float) -> "Uncertainty":
+        """Return the bound with all margins `factor` times as wide."""
+        if factor == 1:
+            return self
+        wider: dict[str, Any] = {name: getattr(self, name) * factor for name in ("spread", "error", "ball")}
+        return replace(self, basis=f"{self.basis}; margins widened {factor:.2g} times for nonlinearity", **wider)
 
     def factor(self, risk: float, facets: int) -> float:
         """Return `k` such that the noise passes `k` standard deviations on any facet with probability at most `risk`.
@@ -59,10 +65,10 @@ class Uncertainty:
             roots = [self.spread * np.sqrt((self.ellipses @ [factor**2, leverage**2]).min())]
         else:
             noise = self.spread * factor
-            if self.ball.size and np.linalg.norm(self.ball) < np.linalg.norm(noise):
+            if self.ball.size and (self.kind == "empirical" or np.linalg.norm(self.ball) < np.linalg.norm(noise)):
                 noise = self.ball
             roots = [root for root in (noise, self.error * leverage) if root.any()]
-        return Disturbance(np.reshape(roots, (-1, *self.spread.shape)), np.diag(self.half)[:, self.half > 0])
+        return Disturbance(np.reshape(roots, (-1, *self.spread.shape)), self.ball[:, :0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,8 +106,8 @@ def gather_evidence(source: Source, frame: Frame, fit: Fit, low: Array, high: Ar
 def bound_uncertainty(evidence: Evidence, noise: Noise, delta: float, risk: float, fixed: int = 0) -> Uncertainty:
     """Bound the noise and the model with probability `1 - delta`.
 
-    The bound holds in all directions, and the box of `Empirical` holds the noise up to `risk`. If instead only `fixed`
-    directions matter, chosen before the data, a covariance can be bounded more tightly and there is no box: the caller
+    The bound holds in all directions, and the ball of `Empirical` holds the noise up to `risk`. If instead only `fixed`
+    directions matter, chosen before the data, a covariance can be bounded more tightly and there is no ball: the caller
     asks `empirical_margins` for them.
 
     Raises:
@@ -116,30 +122,36 @@ def bound_uncertainty(evidence: Evidence, noise: Noise, delta: float, risk: floa
     else:
         raise TypeError(f"noise must be Gaussian(), FiniteVariance(...) or Empirical(), got {noise!r}")
     extra = (0, evidence.frame.n - evidence.outputs)
-    padded: dict[str, Any] = {
-        name: np.pad(getattr(found, name), extra) for name in ("spread", "error", "centre", "half")
-    }
+    padded: dict[str, Any] = {name: np.pad(getattr(found, name), extra) for name in ("spread", "error", "centre")}
     return replace(found, **padded, ball=np.pad(found.ball, extra if found.ball.size else (extra, (0, 0))))
 
 
 def empirical_margins(
     evidence: Evidence, noise: Empirical, error: Array, rows: Array, risk: float, delta: float
 ) -> Array:
-    """Return margins for `rows`, fixed before the data, that the noise passes with probability at most `risk`."""
-    if evidence.excitation:
-        delta /= 2  # The other half bounds the error of the fit.
-    if noise.samples is not None:
-        if noise.samples.shape[1] != evidence.outputs:
-            raise ValueError(f"the noise samples must have {evidence.outputs} columns, got shape {noise.samples.shape}")
-        return tail_margins(noise.samples / evidence.scale @ rows.T, risk, delta)
-    # A residual differs from the noise by the error of the fit at its own row.
-    doubt = np.outer(evidence.leverages, np.linalg.norm(rows @ error, axis=1))
-    return tail_margins(_samples(evidence, "Empirical(samples)") @ rows.T + doubt, risk, delta)
+    """Return margins for `rows`, fixed before the data, that the noise exceeds with probability at most `risk`."""
+    samples, leverages = _noise_samples(evidence, noise)
+    doubt = np.outer(leverages, np.linalg.norm(rows @ error, axis=1))
+    return tail_margins(samples @ rows.T + doubt, risk, _share(evidence, delta))
+
+
+def _noise_samples(evidence: Evidence, noise: Empirical) -> tuple[Array, Array]:
+    """Return scaled samples with their leverages: a residual differs from the noise by the fit's error at its row."""
+    if noise.samples is None:
+        return _samples(evidence, "Empirical(samples)"), evidence.leverages
+    if noise.samples.shape[1] != evidence.outputs:
+        raise ValueError(f"the noise samples must have {evidence.outputs} columns, got shape {noise.samples.shape}")
+    return noise.samples / evidence.scale, np.zeros(len(noise.samples))
+
+
+def _share(evidence: Evidence, delta: float) -> float:
+    """Return the part of `delta` for the noise, which is also that for the fit if there is one to bound."""
+    return delta / 2 if evidence.excitation else delta
 
 
 def _blank(kind: str, basis: str, n: int) -> Uncertainty:
     zeros = np.zeros((n, n))
-    return Uncertainty(kind, basis, zeros, zeros, np.zeros((0, 2)), np.zeros(n), np.zeros(n), np.zeros((n, 0)))
+    return Uncertainty(kind, basis, zeros, zeros, np.zeros((0, 2)), np.zeros(n), np.zeros((n, 0)))
 
 
 def _samples(evidence: Evidence, remedy: str) -> Array:
@@ -187,11 +199,11 @@ def _finite_variance(evidence: Evidence, noise: FiniteVariance, delta: float) ->
         blank = _blank("finite-variance", "finite variance, covariance as stated", n)
         return replace(blank, spread=spread, error=spread * radius)
     samples = _samples(evidence, "FiniteVariance(covariance)") * evidence.scale
-    radius = region.sub_gaussian_radius(excitation, n, delta / 2) if excitation else 0.0
+    radius = region.sub_gaussian_radius(excitation, n, _share(evidence, delta)) if excitation else 0.0
     sizes = np.linalg.norm(samples, axis=1)
     if (sizes > noise.bound * (1 + 1e-9 + radius * evidence.leverages)).any():
         raise DataError(f"The noise reaches a norm of {sizes.max():.3g}, past the stated bound of {noise.bound:.3g}.")
-    slack = region.bounded_noise_radius(len(samples), noise.bound, delta / 2 if excitation else delta)
+    slack = region.bounded_noise_radius(len(samples), noise.bound, _share(evidence, delta))
     covariance = (samples.T @ samples + (radius * noise.bound) ** 2 * np.eye(n)) / len(samples) + slack * np.eye(n)
     ball = np.diag(noise.bound / evidence.scale)
     blank = _blank("finite-variance", f"finite variance, norm at most {noise.bound:g}, covariance from the data", n)
@@ -200,16 +212,17 @@ def _finite_variance(evidence: Evidence, noise: FiniteVariance, delta: float) ->
 
 def _empirical(evidence: Evidence, noise: Empirical, delta: float, risk: float | None) -> Uncertainty:
     n = evidence.outputs
-    found = _blank("empirical", "any distribution, bounded by CVaR and order statistics", n)
+    found = _blank("empirical", "empirical: any distribution, bounded from its samples", n)
     if evidence.excitation:
         samples = _samples(evidence, "Empirical(samples)")
-        radius = np.sqrt(_ellipses(evidence.excitation, n, delta / 2)[:, 1].min())
+        radius = np.sqrt(_ellipses(evidence.excitation, n, _share(evidence, delta))[:, 1].min())
         basis = f"{found.basis}; the error of the fit is bounded as if the noise were Gaussian"
         found = replace(found, basis=basis, error=matrix_root(samples.T @ samples) * radius)
     if risk is None:
         return found
-    sides = empirical_margins(evidence, noise, found.error, np.vstack([np.eye(n), -np.eye(n)]), risk, delta)
-    return replace(found, centre=(sides[:n] - sides[n:]) / 2, half=np.maximum(sides[:n] + sides[n:], 0.0) / 2)
+    samples, leverages = _noise_samples(evidence, noise)
+    centre, ball = tolerance_ellipsoid(samples, found.error, leverages, risk, _share(evidence, delta))
+    return replace(found, centre=centre, ball=ball)
 
 
 def _stated_spread(evidence: Evidence, covariance: Array, *, gaussian: bool) -> Array:

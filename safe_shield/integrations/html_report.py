@@ -94,7 +94,7 @@ def _sets_figure(shield: Shield, data: Transitions | None) -> Figure:
     figure = Figure(figsize=(max(3.3 * columns, 6), 3.2 * (len(pairs) // columns) + 0.8), layout="constrained")
     for panel, pair in zip(figure.subplots(len(pairs) // columns, columns, squeeze=False).flat, pairs, strict=True):
         if data is not None:
-            draw_states(panel, data.states, pair, color=_BLUE, label="logged states")
+            draw_states(panel, data.states, pair, _BLUE, "logged states")
         draw_sets(panel, shield, pair)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, markerscale=4)
     return figure

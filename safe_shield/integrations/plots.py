@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -75,11 +74,11 @@ def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
     panel.set(xlabel=names[0], ylabel=names[1], xlim=tuple(xlim), ylim=tuple(ylim))
 
 
-def draw_states(panel: Axes, states: Array, axes: tuple[int, int], **style: Any) -> None:
+def draw_states(panel: Axes, states: Array, axes: tuple[int, int], colour: str, label: str) -> None:
     """Scatter a bounded number of states over `draw_sets`."""
     rows = np.arange(len(states))[:: len(states) // _TRAJECTORY_POINTS + 1]
     across = rows if axes[0] == axes[1] else states[rows, axes[0]]
-    panel.scatter(across, states[rows, axes[1]], s=3, linewidths=0, alpha=0.4, **style)
+    panel.scatter(across, states[rows, axes[1]], s=3, linewidths=0, alpha=0.4, color=colour, label=label)
 
 
 def comparison_figure(
@@ -114,9 +113,8 @@ def _draw_trajectories(panel: Axes, outcome: Outcome, axes: tuple[int, int], col
     for episode in episodes[:: len(episodes) // 30 + 1]:
         panel.plot(*episode.T, color=colour, linewidth=0.5, alpha=0.5)
     if outcome.violated.any():
-        panel.scatter(
-            *points[outcome.violated].T, marker="x", s=16, linewidths=0.8, color=colour, label="violation", zorder=4
-        )
+        across, up = points[outcome.violated].T
+        panel.scatter(across, up, marker="x", s=16, linewidths=0.8, color=colour, label="violation", zorder=4)
 
 
 def _busiest_axes(shield: Shield, outcome: Outcome) -> tuple[int, int]:
