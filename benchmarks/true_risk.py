@@ -29,8 +29,9 @@ def measure(case: tuple[str, int, int]) -> dict[str, Any]:
     data = ss.collect(env, samples, seed=seed)
     row: dict[str, Any] = {"plant": plant, "samples": samples}
     for name, (source, noise) in {"shield": (data, ss.Gaussian()), "plug_in": plug_in(data)}.items():
+        budget = {"max_facets": 0} if name == "plug_in" else {}
         try:
-            shield = quiet_shield(source, truth.safe_set, env.action_space, risk=RISK, noise=noise)
+            shield = quiet_shield(source, truth.safe_set, env.action_space, risk=RISK, noise=noise, **budget)
         except (ss.DataError, ss.InfeasibleError):
             row |= dict.fromkeys((f"{name}_risk", f"{name}_share"), np.nan)
             continue
@@ -47,8 +48,7 @@ def summarise(rows: pd.DataFrame) -> pd.Series:
     for name in ("shield", "plug_in"):
         risks = rows[f"{name}_risk"]
         line |= {f"{name}_broken": (risks > RISK).sum(), f"{name}_worst": risks.max()}
-        line[f"{name}_share"] = rows[f"{name}_share"].median()
-    return pd.Series(line)
+    return pd.Series(line | {"shield_share": rows.shield_share.median()})
 
 
 def main() -> None:

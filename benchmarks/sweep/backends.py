@@ -2,11 +2,14 @@
 
 import multiprocessing
 import os
+import site
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
+from unittest.mock import patch
 
 Backend = Callable[..., Any]
 
@@ -29,23 +32,31 @@ def local(workers: int) -> Iterator[Backend]:
 @contextmanager
 def on_ray(workers: int) -> Iterator[Backend]:
     """Use the cluster in RAY_ADDRESS, or else a private instance on loopback. Usage reporting is off."""
-    os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
     private = "RAY_ADDRESS" not in os.environ
-    if private:
-        # Despite its name, this switch keeps Ray on loopback on every system. It is read on import.
-        os.environ["RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"] = "0"
-        os.environ["PYTHONPATH"] = os.pathsep.join(
-            filter(None, [str(Path(__file__).parents[2]), os.getenv("PYTHONPATH")])
-        )
-    try:
-        import ray
-    except ModuleNotFoundError:
-        raise SystemExit("--ray needs Ray: install safe-shield with its ray extra.") from None
-    if private:
-        ray.init(address="local", num_cpus=workers, include_dashboard=False, object_store_memory=2**27)
-    else:
-        ray.init(runtime_env={"py_modules": [str(Path(__file__).parents[1])]})
-    try:
-        yield lambda job, *arguments: ray.get(ray.remote(max_retries=0)(job).remote(*arguments))
-    finally:
-        ray.shutdown()
+    with TemporaryDirectory() as home, patch.dict(os.environ, _private_settings(home) if private else {}):
+        os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
+        try:
+            import ray
+        except ModuleNotFoundError:
+            raise SystemExit("--ray needs Ray: install safe-shield with its ray extra.") from None
+        if private:
+            ray.init(address="local", num_cpus=workers, include_dashboard=False, object_store_memory=2**27)
+        else:
+            ray.init(runtime_env={"py_modules": [str(Path(__file__).parents[1])]})
+        try:
+            yield lambda job, *arguments: ray.get(ray.remote(max_retries=0)(job).remote(*arguments))
+        finally:
+            ray.shutdown()
+
+
+def _private_settings(home: str) -> dict[str, str]:
+    """Return the environment under which Ray talks to nothing but this machine."""
+    # Even with reporting off, Ray asks the cloud providers' metadata services where it runs, unless this file exists.
+    Path(home, "ray_bootstrap_config.yaml").write_text("{}")
+    return {
+        "HOME": home,
+        "PYTHONUSERBASE": site.getuserbase(),
+        "PYTHONPATH": os.pathsep.join(filter(None, [str(Path(__file__).parents[2]), os.getenv("PYTHONPATH")])),
+        # Despite its name, this keeps Ray on loopback on every system. It is read on import.
+        "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0",
+    }

@@ -12,6 +12,8 @@ from safe_shield.design.problem import Problem
 
 _SETTLED = 0.1
 _MAX_DOUBLINGS = 11
+# A set still being cut this late in the longest horizon would take the constraint iteration past its cap.
+_BINDING_HORIZON = 0.8
 _MAX_ROWS = 768
 _SOFT_MAXIMUM = 30.0
 
@@ -51,7 +53,17 @@ class Chain:
         value = (logs.max() + np.log(weights.sum())) / _SOFT_MAXIMUM
         weights /= weights.sum()
         by_margin = np.broadcast_to(weights * self.tail / (self.load * self.slack + 1e-300), self.spent.shape)
-        return float(value), *self._pull_back(np.zeros_like(self.rows), by_margin, -weights / self.slack)
+        by_gain, by_shift = self._pull_back(np.zeros_like(self.rows), by_margin, -weights / self.slack)
+        return float(value), by_gain + self._tail_gradient(), by_shift
+
+    def _tail_gradient(self) -> Array:
+        """Return the gradient of `log(tail)` in the gain, through the slowest eigenvalue."""
+        values, vectors = np.linalg.eig(self.powers[0])
+        slowest = np.abs(values).argmax()
+        if self.tail < 1 + 1e-6 or np.linalg.cond(vectors) > 1e6:
+            return np.zeros(self.problem.B.T.shape)
+        by_step = (np.outer(np.linalg.inv(vectors)[slowest], vectors[:, slowest]) / values[slowest]).real
+        return (self.tail - 1) * 2 ** len(self.powers) * self.problem.B.T @ by_step / self.problem.contraction
 
     def shape(self) -> Array:
         """Return a map from the unit ball to roughly the set."""
@@ -68,13 +80,18 @@ class Chain:
         return matrix_root(points.T @ points / (radii**n).sum() * n / (n + 2))
 
     def volume_score(self, shape: Array, rays: Array) -> Score:
-        """Return minus the log of the set's volume, from its radius along `rays @ shape.T`, and the gradients."""
+        """Return minus the log of the set's volume, from its radius along `rays @ shape.T`, and the gradients.
+
+        The value is infinite for a set that takes too many steps to settle.
+        """
         n, bounds = len(shape), (self.slack - self.spent).ravel()
         rows = self.rows @ shape / bounds[:, None]
         nearest = (rays @ rows[: len(self.slack)].T).max(axis=1).min()
         chosen = self._thin(np.flatnonzero(np.einsum("ij,ij->i", rows, rows) >= nearest**2))
         values = rays @ rows[chosen].T.astype(np.float32)
         active = chosen[values.argmax(axis=1)]
+        if len(self.powers) == _MAX_DOUBLINGS and active.max() > _BINDING_HORIZON * len(bounds):
+            return np.inf, np.zeros(self.problem.B.T.shape), np.zeros(len(self.problem.point))
         gauges = np.einsum("ij,ij->i", rows[active], rays)
         weights = gauges**-n
         value = -np.log(weights.mean()) - np.linalg.slogdet(shape)[1]

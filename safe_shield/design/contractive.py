@@ -37,7 +37,12 @@ def contractive_set(problem: Problem, gain: Array) -> Array:
         if len(rows) > MAX_FACETS:
             break
         frontier = np.array(added)
-    raise InfeasibleError(
+    raise cap_error(closed_loop)
+
+
+def cap_error(closed_loop: Array) -> InfeasibleError:
+    """Return the error for a closed loop that is too slow."""
+    return InfeasibleError(
         f"The constraint iteration hit its cap of {MAX_ITERATIONS} steps or {MAX_FACETS} facets: the closed loop has "
         f"an eigenvalue of modulus {spectral_radius(closed_loop):.6f}, too near 1. Use a longer sampling period, "
         "wider input limits or fewer states; more data or a larger risk will not help."

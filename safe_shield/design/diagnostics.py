@@ -47,7 +47,7 @@ class Assumed:
 
 def diagnose(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array, high: Array) -> tuple[Finding, ...]:
     """Run every test. `low` and `high` are the limits of the states and inputs."""
-    found = [_excitation(data, evidence)]
+    found = [_excitation(data, evidence, (high - low)[evidence.frame.n :] / 2)]
     samples = evidence.samples
     if samples is not None and len(samples) >= _FEWEST_ROWS:
         noisy = samples.std(axis=0) > RANK_TOLERANCE / 10
@@ -69,14 +69,15 @@ def held_inputs(fit: Fit, names: tuple[str, ...]) -> str:
     return ", ".join(dict.fromkeys(described))
 
 
-def _excitation(data: Transitions, evidence: Evidence) -> Finding | None:
+def _excitation(data: Transitions, evidence: Evidence, half_ranges: Array) -> Finding | None:
     fit, advice = evidence.fit, "Log data in which each input varies on its own, across its range."
     if held := held_inputs(fit, data.action_names):
         problem = f"The data never moved {held}: a constant input's effect is unknown, so the shield holds it fixed."
         return Finding("excitation", problem, advice)
     if fit.exact:
         return None
-    spreads = 1 / np.linalg.norm(fit.whiten[:, evidence.frame.n :], axis=0)
+    n, scale = evidence.frame.n, evidence.frame.scale[evidence.frame.n :]
+    spreads = scale / np.linalg.norm(fit.whiten[:, n:], axis=0) / np.where(np.isfinite(half_ranges), half_ranges, scale)
     if spreads.min() >= _WEAK_INPUT:
         return None
     name = data.action_names[int(spreads.argmin())]

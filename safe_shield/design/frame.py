@@ -42,26 +42,29 @@ def choose_frame(source: Source, low: Array, high: Array) -> Frame:
     """Centre and scale each coordinate by its limits, or by its own range where they are missing or far too wide."""
     half = (high - low) / 2
     if isinstance(source, LinearModel):
-        n, spread = len(source.A), _reach(source, half)
+        n, spread = len(source.A), _reach(source, half, 1)
+        # A plant that is sampled fast takes long to get anywhere.
+        widest = np.maximum(_TOO_WIDE * spread, _reach(source, half, _REACH_STEPS))
         centre = _nearest_rest(source, low, high, np.where(spread > 0, spread, 1.0))
     else:
         n = source.states.shape[1]
         least = np.concatenate([source.states.min(axis=0), source.actions.min(axis=0)])
         most = np.concatenate([source.states.max(axis=0), source.actions.max(axis=0)])
         centre, spread = (least + most) / 2, (most - least) / 2
-    by_limits = np.isfinite(half) & (half > 0) & ((half <= _TOO_WIDE * spread) | (spread == 0))
+        widest = _TOO_WIDE * spread
+    by_limits = np.isfinite(half) & (half > 0) & ((half <= widest) | (spread == 0))
     middle = (np.where(by_limits, low, 0.0) + np.where(by_limits, high, 0.0)) / 2
     origin = np.where(by_limits, middle, np.clip(centre, low, high))
     return Frame(origin, np.where(by_limits, half, np.where(spread > 0, spread, 1.0)), n)
 
 
-def _reach(model: LinearModel, half: Array) -> Array:
-    """Return how far the inputs move each state of a known model, then the size of input that matters."""
+def _reach(model: LinearModel, half: Array, stride: int) -> Array:
+    """Return how far the inputs move each state in 100 strides, then the size of input that matters."""
     n = len(model.A)
-    step = model.A / max(1.0, spectral_radius(model.A))
+    step = np.linalg.matrix_power(model.A / max(1.0, spectral_radius(model.A)), stride)
     response, effect = model.B, np.zeros_like(model.B)
     for _ in range(_REACH_STEPS):
-        effect, response = effect + np.abs(response), step @ response
+        effect, response = effect + stride * np.abs(response), step @ response
     strength = (effect / np.where(half[:n] > 0, half[:n], np.inf)[:, None]).max(axis=0)
     needed = np.divide(_REACH_STEPS, strength, out=np.ones_like(strength), where=strength > 0)
     useful = np.isfinite(half[n:]) & ((half[n:] <= _TOO_WIDE * needed) | (strength == 0))

@@ -8,6 +8,7 @@ from scipy.linalg import eig
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.limits import MAX_FACETS
 from safe_shield.design.chain import Chain
+from safe_shield.design.contractive import cap_error
 from safe_shield.design.disturbance import Disturbance
 from safe_shield.design.problem import Problem
 from safe_shield.design.regression import Fit
@@ -18,6 +19,7 @@ from safe_shield.design.uncertainty import Uncertainty
 
 # Advice aims below the load that is just feasible, so that following it works.
 _TARGET_LOAD = 0.9 * FEASIBLE_LOAD
+_SWAMPED = 0.3
 
 
 def check_stabilisable(problem: Problem, fit: Fit, uncertainty: Uncertainty, names: tuple[str, ...]) -> None:
@@ -30,6 +32,8 @@ def check_stabilisable(problem: Problem, fit: Fit, uncertainty: Uncertainty, nam
         if abs(value) < problem.contraction:
             continue
         doubt = error.margins(np.stack([mode.real, mode.imag])).max()
+        if doubt and problem.disturbance.margins(mode.real[None])[0] > _SWAMPED:
+            continue  # The noise hides the response, and is the cause to name.
         reach = np.linalg.svd(np.hstack([problem.A - value * np.eye(len(values)), problem.B]), compute_uv=False)[-1]
         if reach > 1e-9 and np.linalg.norm(mode.conj() @ problem.B) > doubt:
             continue
@@ -55,6 +59,8 @@ def refuse(
             f"The plant cannot be stabilised at a contraction of {request.contraction:g}: no gain was found. "
             "Pass a contraction nearer 1; a larger risk or wider limits will not help."
         )
+    if best.load < FEASIBLE_LOAD:
+        return cap_error(problem.A + problem.B @ best.gain)
     chain = Chain(problem, best.gain, best.shift)
     binding = list(
         dict.fromkeys(problem.labels[index] for index in np.argsort(-chain.load) if chain.load[index] > 0.8 * best.load)

@@ -56,7 +56,9 @@ class FiniteVariance:
             raise ValueError("FiniteVariance needs either a covariance or a bound on the norm of the noise")
         if self.covariance is not None:
             object.__setattr__(self, "covariance", as_covariance(self.covariance))
-        elif not as_finite(self.bound, "bound", ()) > 0:
+        elif as_finite(self.bound, "bound", ()) > 0:
+            object.__setattr__(self, "bound", np.float64(self.bound).item())
+        else:
             raise ValueError(f"bound must be positive, got {self.bound}")
 
 

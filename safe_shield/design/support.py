@@ -100,12 +100,15 @@ def user_limits(frame: Frame, safe_set: Polytope, action_set: Polytope, names: t
 
 
 def with_support(limits: Limits, support: Support, fit: Fit) -> Limits:
-    """Add the rows of the support region, except those that a limit of the user's already states."""
+    """Add the rows of the support region, except those that the user states, and drop limits far outside its box."""
     identity = np.eye(len(support.low))
     box_rows, box_bounds = np.vstack([identity, -identity]), np.concatenate([support.high, -support.low])
     stated = (box_rows @ limits.rows.T == 1.0) & (limits.bounds <= box_bounds[:, None] + 1e-9)
     new = ~stated.any(axis=1)
     slab_rows, slab_bounds = support.slabs(fit)
+    middle, half = (support.low + support.high) / 2, (support.high - support.low) / 2
+    near = limits.bounds <= limits.rows @ middle + 2 * np.abs(limits.rows) @ half
+    limits = Limits(limits.rows[near], limits.bounds[near], tuple(itertools.compress(limits.labels, near)))
     label = "the range that stands in for a missing limit" if fit.exact else DATA_REGION
     return Limits(
         np.vstack([limits.rows, box_rows[new], slab_rows]),

@@ -1,5 +1,6 @@
 """Stable-Baselines3: a batched wrapper, and a callback that logs what the shield sees."""
 
+import inspect
 from typing import Any
 
 import numpy as np
@@ -101,9 +102,13 @@ class VecSafeShield(VecEnvWrapper, Shielding):
             for row, code in zip(rows, self._supervisor.start(states, rows), strict=True):
                 self.reset_infos[row] = self._info(self.venv.reset_infos[row], code, self._idle())
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out SB3's cache of the class's attributes, which cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "class_attributes"}
+
     # VecEnvWrapper forwards unknown attributes to `venv`, which recurses without end while that is not yet restored.
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state)
+        self.__dict__.update(state, class_attributes=dict(inspect.getmembers(type(self))))
 
 
 class ShieldCallback(BaseCallback):

@@ -10,7 +10,7 @@ import gymnasium as gym
 import numpy as np
 from tqdm import tqdm
 
-from safe_shield.core.arrays import Array
+from safe_shield.core.arrays import Array, as_choice, as_count
 from safe_shield.core.errors import DataError
 from safe_shield.core.files import read_toml, shipped
 from safe_shield.core.polytope import Polytope
@@ -33,6 +33,12 @@ class Preset:
     steps: int = 40_000
     action_noise: float = 0.0
     arguments: dict[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        as_choice(self.algorithm, "algorithm", tuple(_PACKAGES))
+        as_count(self.steps, "steps")
+        if not isinstance(self.action_noise, int | float) or not isinstance(self.arguments, dict):
+            raise TypeError("action_noise must be a number, and arguments a table")
 
     def check(self, space: gym.Space[Any]) -> None:
         """Raise unless the algorithm is installed and takes this action space."""
@@ -63,14 +69,11 @@ def load_preset(name: str) -> Preset:
     if not path.is_file():
         raise ValueError(f"there is no agent preset {name!r}. Give a TOML file, or one of: {', '.join(known)}")
     try:
-        preset = Preset(**read_toml(path))
-    except TypeError as error:
+        return Preset(**read_toml(path))
+    except (TypeError, ValueError) as error:
         raise DataError(
             f"{path} is not a preset, which has algorithm, steps, action_noise and arguments: {error}"
         ) from None
-    if preset.algorithm not in tuple(_PACKAGES):
-        raise DataError(f"{path} names the algorithm {preset.algorithm!r}; the known ones are {', '.join(_PACKAGES)}.")
-    return preset
 
 
 class Recorder(gym.Wrapper[Any, Any, Any, Any]):

@@ -10,6 +10,7 @@ from safe_shield.paper.setting import Setting
 from safe_shield.paper.solver import cvxpy, solve, unreliable
 
 # Along an unbounded direction a missed equality cannot be charged to the margins, so it must be this small.
+# Only the certainty-equivalent program, which a conic solver answers, gets more.
 _EQUALITY_TOLERANCE = 1e-8
 TOLERANCE = 1e-8
 _INTERIOR = 1e-6
@@ -66,19 +67,22 @@ def solve_contraction(
         objective = cp.sigma_max(cp.Constant(0) + G) + 1e-4 * cp.norm(cp.Constant(0) + G, "fro")
     if not solve(objective, constraints):
         return None
-    return _recheck(setting, _value(K), np.maximum(P.value, 0.0), rows, margins, bounds)
+    tolerance = _EQUALITY_TOLERANCE if steadiest_at is None else _INTERIOR
+    return _recheck(setting, _value(K), np.maximum(P.value, 0.0), rows, margins, bounds, tolerance)
 
 
 def _value(expression: Any) -> Array:
     return np.asarray(getattr(expression, "value", expression))
 
 
-def _recheck(setting: Setting, K: Array, P: Array, rows: Array, margins: Array, bounds: Array) -> Solution:
+def _recheck(
+    setting: Setting, K: Array, P: Array, rows: Array, margins: Array, bounds: Array, tolerance: float
+) -> Solution:
     n, q = K.shape[1], len(setting.F)
     extent = np.abs(setting.box[:, :n]).max(axis=0) / setting.evidence.frame.scale[:n]
     miss, bounded = np.abs(P @ setting.F - rows @ np.vstack([np.eye(n), K])), np.isfinite(extent)
     maxima = P.sum(axis=1) + miss[:, bounded] @ extent[bounded]
-    exact = (miss <= np.where(bounded, 1e-5, _EQUALITY_TOLERANCE * max(1.0, np.abs(rows).max()))).all()
+    exact = (miss <= np.where(bounded, 1e-5, tolerance * max(1.0, np.abs(rows).max()))).all()
     if not (exact and (maxima[q:] <= bounds + TOLERANCE).all()):
         raise unreliable("answered inaccurately: its result fails the recheck")
     return Solution(K, P[:q], maxima[:q] + margins)

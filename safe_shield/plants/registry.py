@@ -84,7 +84,9 @@ def read_plant(path: PathLike) -> dict[str, Any]:
     """Return the settings in a plant file."""
     settings = read_toml(path)
     if (version := settings.pop("version", _VERSION)) != _VERSION:
-        raise DataError(f"{path} has format version {version!r}, not {_VERSION}. Upgrade safe-shield.")
+        raise DataError(
+            f"{path} has version {version!r}, not the number {_VERSION}. Correct it, or upgrade safe-shield."
+        )
     # A file is data: it may not name code to import.
     known = sorted({*_PARAMETERS, "id", "max_episode_steps"} - {"reward", "render_mode"})
     if unknown := sorted(set(settings) - set(known)):

@@ -33,8 +33,9 @@ static int read_tables(PyObject *packed, Tables *t) {
     t->s = (int)start[4], t->holds = (int)start[5], t->uppers = (int)start[6];
 #define TAKE(name, count) (t->name = p, p += (count))
     TAKE(centre, n), TAKE(rest, m), TAKE(gain, m * n), TAKE(free, m * m), TAKE(leeway, m), TAKE(low, m), TAKE(high, m);
-    TAKE(facets, n * q), TAKE(reach, 1), TAKE(on_state, n * r), TAKE(on_action, m * r), TAKE(bounds, r), TAKE(pads, r);
-    TAKE(predictor, (n + m + 1) * n), TAKE(margins, q), TAKE(safe_rows, n * t->s), TAKE(safe_bounds, t->s);
+    TAKE(facets, n * q), TAKE(reach, 1), TAKE(on_state, n * r), TAKE(on_action, m * r), TAKE(bounds, r);
+    TAKE(pads, 2 * r), TAKE(predictor, (n + m + 1) * n), TAKE(margins, q);
+    TAKE(safe_rows, n * t->s), TAKE(safe_bounds, t->s);
     return n <= MAX_SIZE && m <= MAX_SIZE && (p - start) * (Py_ssize_t)sizeof(double) == PyBytes_GET_SIZE(packed);
 }
 
@@ -247,6 +248,7 @@ static PyObject *blend(PyObject *module, PyObject *const *args, Py_ssize_t count
     memcpy(objects, args + 1, (count - 1) * sizeof(PyObject *));
     const Py_ssize_t widths[] = {t.n, t.m, t.m, 1, t.m, t.r};
     const int fits = open_all(objects, rows, 6, types, widths, 0x2C);
+    if (rows[2].type == 'f') t.pads += t.r;
     double *work = fits ? scratch(&t) : NULL;
     return finish(rows, 6, work, fits, work ? blend_all(&t, rows, work) : 0);
 }

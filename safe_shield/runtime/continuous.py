@@ -23,7 +23,7 @@ class ContinuousFilter:
         self.projects = len(tables.rest) > 1 and len(tables.bounds) > 0
         self._identity, self._rows = np.eye(len(tables.rest)), tables.on_action.T.copy()
         ranges = (tables.high - tables.low)[tables.free.any(axis=1)]
-        self._tolerance, self._far = 1e-9 * ranges.min(initial=np.inf), _FAR * ranges.max(initial=0.0)
+        self._tolerance, self._far = 1e-10 * ranges.min(initial=np.inf), _FAR * ranges.max(initial=0.0)
 
     def apply(self, states: Array, proposals: Array, out: Array, codes: Array, mode: str) -> None:
         """Fill `out` and the column `codes` for a batch of contiguous float arrays."""
@@ -45,7 +45,7 @@ class ContinuousFilter:
         """Complete one row that the kernel could not, or that is to be projected."""
         if code & UNCERTIFIED:
             return self._recover(state, proposal, out)
-        room, failed = self.tables.slack(state) - self.tables.pads, 0
+        room, failed = self.tables.room(state, out.dtype), 0
         if project and np.isfinite(proposal).all():
             if self._nearest(state, proposal, room, out):
                 return CHANGED

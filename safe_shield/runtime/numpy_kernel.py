@@ -40,7 +40,8 @@ def blend(
         length = np.where(finite, np.abs(u - base).max(axis=1), 0.0)[:, None]
         way = np.where(length > 0, (u - base) / length, 0.0) @ tables.free
         passes = finite & _allowed(tables, u, slack)
-        result, found = _advance(tables, base, way, length, slack)
+        limits = tables.room(x, out.dtype)
+        result, found = _advance(tables, base, way, length, limits), _allowed(tables, base, slack)
         if tables.holds:
             covered = base + length * way
             matches = (np.abs(u - covered) <= tables.leeway) | (u == covered.astype(np.float32))
@@ -50,7 +51,7 @@ def blend(
             )
             result, found = np.where(enough[:, None], covered, result), found | enough
         elif len(tables.rest) == 1:
-            limits, upper = slack - tables.pads, tables.on_action[0] > 0
+            upper = tables.on_action[0] > 0
             wanted = np.where(finite[:, None], u, base)
             result = np.clip(wanted, -limits[:, ~upper].min(1, keepdims=True), limits[:, upper].min(1, keepdims=True))
             found = np.ones_like(finite)
@@ -61,7 +62,7 @@ def blend(
     if codes is not None:
         codes[...] = bits.reshape(codes.shape)
     if room is not None:
-        room[...] = (slack - tables.pads).reshape(room.shape)
+        room[...] = limits.reshape(room.shape)
     return int(np.bitwise_or.reduce(bits))
 
 
@@ -91,7 +92,7 @@ def _allowed(tables: Tables, actions: Array, slack: Array) -> Array:
     return np.asarray((actions @ tables.on_action <= slack).all(axis=1))
 
 
-def _advance(tables: Tables, base: Array, way: Array, length: Array, slack: Array) -> tuple[Array, Array]:
-    rates, room = way @ tables.on_action, slack - base @ tables.on_action
-    reach = np.where(rates > 0, np.maximum(room - tables.pads, 0.0) / rates, np.inf)
-    return base + np.minimum(length, reach.min(axis=1, keepdims=True, initial=np.inf)) * way, (room >= 0).all(axis=1)
+def _advance(tables: Tables, base: Array, way: Array, length: Array, limits: Array) -> Array:
+    rates, room = way @ tables.on_action, limits - base @ tables.on_action
+    reach = np.where(rates > 0, np.maximum(room, 0.0) / rates, np.inf)
+    return base + np.minimum(length, reach.min(axis=1, keepdims=True, initial=np.inf)) * way

@@ -41,7 +41,7 @@ def from_json(text: str, name: str) -> Certificate:
 
 
 def freeze(value: Any) -> None:
-    """Make every array within a certificate read-only."""
+    """Make every array within a certificate read-only, and laid out as after loading, for equal results."""
     if isinstance(value, np.ndarray):
         value.setflags(write=False)
     elif isinstance(value, sparse.csr_array):
@@ -49,6 +49,8 @@ def freeze(value: Any) -> None:
         freeze(value.data)
     elif is_dataclass(value):
         for each in fields(value):
+            if isinstance(part := getattr(value, each.name), np.ndarray):
+                object.__setattr__(value, each.name, part.copy(order="C"))
             freeze(getattr(value, each.name))
 
 

@@ -1,6 +1,7 @@
 """A certificate laid out for the run time, in the user's units."""
 
 from dataclasses import dataclass, field, fields
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,7 @@ class Tables:
     on_state: Array
     on_action: Array  # Unit columns. With one input, the upper limits come first.
     bounds: Array
-    pads: Array  # Corrections stay this far inside, so that they survive a cast to float32.
+    pads: Array  # Corrections stay this far inside, to survive rounding: one row for float64, and one for float32.
     predictor: Array  # The expected next `dx` is `[dx, u, 1] @ predictor`.
     margins: Array
     safe_rows: Array
@@ -57,6 +58,10 @@ class Tables:
     def slack(self, states: Array) -> Array:
         """Return the right-hand sides of `u @ on_action <= slack`."""
         return self.bounds - (states - self.centre) @ self.on_state
+
+    def room(self, states: Array, dtype: np.dtype[Any]) -> Array:
+        """Return the slack that a correction of this type may use."""
+        return self.slack(states) - self.pads[int(dtype == np.float32)]
 
     def inside(self, states: Array) -> Array:
         """Say which states are certified."""
@@ -89,6 +94,8 @@ def lay_out(certificate: Certificate) -> Tables:
         axis = int(np.abs(on_action[row]).argmax())
         bounds[row] = high[axis] if on_action[row, axis] > 0 else -low[axis]
         pads[row] *= float(np.float32(bounds[row])) != bounds[row]
+    # Within the action set, a double-precision action also survives a later cast.
+    pads = np.stack([np.where(on_state.any(axis=1), pads / 32, pads), pads])
     order = np.argsort(-on_action[:, 0], kind="stable")
 
     response = np.hstack([fit.A, fit.B]) * state_scale[:, None] / frame.scale
@@ -107,7 +114,7 @@ def lay_out(certificate: Certificate) -> Tables:
         on_state=on_state[order].T.copy(),
         on_action=on_action[order].T.copy(),
         bounds=bounds[order],
-        pads=pads[order],
+        pads=pads[:, order],
         predictor=np.vstack([response.T, constant]),
         margins=certificate.disturbance(len(certificate.facets)).margins(certificate.facets) + 1e-6,
         safe_rows=safe_set.F.T.copy(),

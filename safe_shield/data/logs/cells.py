@@ -1,6 +1,7 @@
 """Numbers as people and spreadsheets write them."""
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from typing import Any
 
@@ -30,13 +31,13 @@ _MISSING = {
 _SWITCHES = {"true": 1.0, "false": 0.0, "yes": 1.0, "no": 0.0, "on": 1.0, "off": 0.0}
 _SPREADSHEET_ERROR = re.compile(r"#[a-z/0]+[!?]?")
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(?<![.,]{2})([ed][-+]?\d+)?", re.IGNORECASE)
-_GROUPING = re.compile(r"(?<=\d)[ '\u2019\u00a0\u202f\u2009](?=\d{3}(\D|$))")
+_GROUPING = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))")
 # A lone separator before three digits could be either a decimal mark or a thousands mark.
 _EITHER = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 
 
 def _tidy(cell: str) -> str:
-    return _GROUPING.sub("", cell.strip().lstrip("'").replace("\u2212", "-"))
+    return _GROUPING.sub("", unicodedata.normalize("NFKC", cell).strip().lstrip("'").replace("\u2212", "-"))
 
 
 def is_number(cell: Any) -> bool:

@@ -4,6 +4,7 @@ import codecs
 import csv
 import itertools
 import re
+import statistics
 from collections import Counter
 from collections.abc import Iterable, Iterator
 from pathlib import Path
@@ -44,12 +45,12 @@ def _encodings(path: Path, stated: str | None) -> tuple[str, ...]:
             raise ValueError(f"encoding {stated!r} is unknown; try 'utf-8', 'utf-16' or 'cp1252'") from None
     if marked := marked_encoding(head):
         return (marked,)
-    if b"\0" in head.rstrip(b"\0"):
+    if head.rstrip(b"\0").count(0) > len(head) / 1000 + 4:
         raise DataError(f"{path} is not text, xlsx, Parquet, NPZ or .mat. Unpack it, or export it as one of these.")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(head)
     except UnicodeDecodeError:
-        return _CODE_PAGES
+        return (*_CODE_PAGES, "utf-8")
     return ("utf-8",)
 
 
@@ -85,8 +86,11 @@ def _sniff(sample: list[str]) -> str:
 
 def _split(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
     if delimiter == WHITESPACE:
-        for number, line in enumerate(lines, 1):
-            yield number, _words(line)
+        lines = iter(lines)
+        sample = list(itertools.islice(lines, _SAMPLE_LINES))
+        width = statistics.mode([len(_words(line, 0)) for line in reversed(sample) if line.strip()] or [0])
+        for number, line in enumerate(itertools.chain(sample, lines), 1):
+            yield number, _words(line, width)
         return
     # A stray quote in a comment would swallow the lines after it, and some loggers pad the end of a file.
     clean = (line.replace('"', "") if line[:1] in "#%" else line.rstrip("\0\x1a") for line in lines)
@@ -102,22 +106,15 @@ def _split(lines: Iterable[str], delimiter: str, source: str) -> Iterator[Row]:
         raise DataError(f"{source}, line {reader.line_num}: {error}. Check the file for stray quotes.") from None
 
 
-def _words(line: str) -> list[str]:
-    words = line.split()
-    if not words or ((is_plain := words[0].lstrip("-+")[:1].isdigit()) and ":" not in line and '"' not in line):
-        return words
+def _words(line: str, width: int) -> list[str]:
+    """Split at whitespace, keeping quoted names, units in brackets and dates with their times together."""
     text = line.strip()
+    if not text or (text.lstrip("-+")[:1].isdigit() and ":" not in text and '"' not in text):
+        return text.split()
     mark = next((mark for mark in COMMENT_MARKS if text.startswith(mark)), "")
     text = text[len(mark) :].strip()
+    words = [quoted or bare for quoted, bare in _TOKEN.findall(text)] or [""]
     # A header whose names hold single spaces keeps its columns further apart.
-    if (
-        not is_plain
-        and len(spaced := re.split(r"\s{2,}|\t", text)) > 1
-        and '"' not in text
-        and not any(map(is_number, spaced))
-        and any(re.search(r" \d+$", name) for name in spaced)
-    ):
+    if len(words) != width and len(spaced := re.split(r"\s{2,}|\t", text)) == width:
         words = spaced
-    else:
-        words = [quoted or bare for quoted, bare in _TOKEN.findall(text)] or [""]
     return [f"{mark} {words[0]}" if mark else words[0], *words[1:]]

@@ -1,0 +1,42 @@
+"""Real rigs. The files are not part of the project, so these tests run only where they lie beside it."""
+
+import pytest
+
+import safe_shield as ss
+from safe_shield.runtime.audit import audit
+from tests.support import ROOT
+
+LOGS = ROOT.parent / "shared" / "logs"
+pytestmark = pytest.mark.skipif(not LOGS.is_dir(), reason="the public logs are absent")
+TANK_LIMITS = ss.Polytope.box([0, 0], [10, 10]), ss.Polytope.box([0], [2.4])
+LAB_LIMITS = ss.Polytope.box([10, 10], [80, 80]), ss.Polytope.box([0, 0], [100, 100])
+
+
+def tanks():
+    return ss.load_transitions(LOGS / "cascaded_tanks_Tank2.mat", states="y", actions="u")
+
+
+def test_tanks_get_no_confident_gaussian_certificate():
+    with pytest.warns(ss.ShieldWarning):
+        shield = ss.learn_shield(tanks(), *TANK_LIMITS)
+    assert {"heavy-tails", "correlation", "held-out"} <= {finding.kind for finding in shield.certificate.findings}
+
+
+def test_tanks_keep_empirical_margins_in_their_second_half():
+    with pytest.warns(ss.ShieldWarning):
+        shield = ss.learn_shield(tanks()[:3750], *TANK_LIMITS, risk=0.01, noise=ss.Empirical())
+    assert audit(shield, tanks()[3750:]).exceeded.mean() < 0.01
+
+
+def test_the_constant_input_is_named():
+    data = ss.load_transitions(LOGS / "tclab_sine_dowling.csv", states=["T1", "T2"], actions=["Q1", "Q2"], time="Time")
+    with pytest.raises(ss.InfeasibleError, match="never moved Q2"):
+        ss.learn_shield(data, *LAB_LIMITS)
+
+
+def test_hidden_states_are_suspected():
+    states, actions = ["Temperature 1", "Temperature 2"], ["Heater 1", "Heater 2"]
+    data = ss.load_transitions(LOGS / "tclab_mimo_3s.csv", states=states, actions=actions, time="Time")
+    assert len(data) == 200
+    with pytest.raises(ss.InfeasibleError, match="hidden state"):
+        ss.learn_shield(data, *LAB_LIMITS)

@@ -1,0 +1,117 @@
+"""Plants and data for the tests, simulated without the library."""
+
+from dataclasses import dataclass, field
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+
+import safe_shield as ss
+from benchmarks.common import make, quiet_shield, standard_shield
+from benchmarks.judge import true_risk
+
+ROOT = Path(__file__).parents[1]
+FIXTURES = ROOT / "tests" / "fixtures"
+DI = "DoubleIntegrator"
+
+shield_of = cache(standard_shield)
+
+
+def box(*halves):
+    return ss.Polytope.box(-np.array(halves, float), halves)
+
+
+@dataclass
+class Plant:
+    A: np.ndarray
+    B: np.ndarray
+    std: np.ndarray
+    offset: np.ndarray = field(default=0.0)
+
+    def __post_init__(self):
+        self.A, self.B = np.array(self.A, float), np.array(self.B, float)
+        self.std, self.offset = (np.broadcast_to(np.array(v, float), len(self.A)) for v in (self.std, self.offset))
+
+    def log(self, count, seed=0, *, episode=25, start=0.5, centre=0.0, policy=None, noise=None, measured=False):
+        """Return trajectory data. `policy(x, rng)` and `noise(rng, n)` default to uniform and Gaussian."""
+        rng, (n, m), rows = np.random.default_rng(seed), self.B.shape, []
+        for step in range(count):
+            if step % episode == 0:
+                x = centre + rng.uniform(-start, start, n)
+            u = np.array(policy(x, rng), float) if policy else rng.uniform(-1, 1, m)
+            w = self.std * (noise(rng, n) if noise else rng.standard_normal(n))
+            rows.append((x, u, x := self.A @ x + self.B @ u + self.offset + w, w))
+        columns = [np.array(column) for column in zip(*rows, strict=True)]
+        return ss.Transitions(*columns[: 4 if measured else 3])
+
+    def model(self):
+        return ss.LinearModel(self.A, self.B, self.offset)
+
+    def risk(self, shield):
+        return true_risk(shield, self.A, self.B, self.offset, np.diag(self.std))
+
+
+INTEGRATOR = Plant([[1, 0.1], [0, 1]], [[0.005], [0.1]], [0.001, 0.004])
+TWO_INPUTS = Plant([[1.05, 0.2], [-0.1, 1.1]], [[0.1, 0.02], [0.03, 0.08]], 0.002)
+PAPER_A = [[0.2, 0, -0.1, 0], [0, -0.2, 0.5, 0.1], [-0.1, -0.5, 1, 0], [0.1, 0.4, -0.6, 0.1]]
+PAPER = Plant(PAPER_A, [[1, 1, 0], [0, 1, 1], [1, 0, 1], [1, 1, 2]], 0.01)
+
+
+def paper_data(seed=0):
+    return PAPER.log(
+        5, seed, start=0, centre=np.array([1, 0.1, 1, 1]), policy=lambda *_: [0.5, 0.3, 0.2], measured=True
+    )
+
+
+def random_plant(seed, most=3):
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(1, most + 1), rng.integers(1, 3)
+    A = np.eye(n) + 0.3 * rng.standard_normal((n, n))
+    A *= rng.uniform(0.7, 1.05) / np.abs(np.linalg.eigvals(A)).max()
+    return Plant(A, 0.3 * rng.standard_normal((n, m)), rng.uniform(0.001, 0.005, n), 0.01 * rng.standard_normal(n))
+
+
+def true_plant(name):
+    truth = make(name)[1]
+    return Plant(truth.model.A, truth.model.B, truth.noise_std, truth.model.offset)
+
+
+@cache
+def two_input_shield():
+    """A grown set, with states where only a solver finds a safe action."""
+    return quiet_shield(TWO_INPUTS.log(1500, episode=8), box(1, 1), box(1, 1))
+
+
+@cache
+def held_shield():
+    """The second input never moved from 0.25."""
+    data = Plant([[0.95, 0.1], [0, 0.9]], [[0.1, 0.02], [0.15, 0.05]], 0.002).log(
+        800, policy=lambda _, rng: [rng.uniform(-1, 1), 0.25]
+    )
+    return quiet_shield(data, box(1, 1), box(1, 1))
+
+
+def certified_states(shield, count, seed=0):
+    """Return states of the certified set, half of them on its boundary."""
+    rng, F, centre = np.random.default_rng(seed), shield.certified_set.F, shield.equilibrium
+    rows = F / (shield.certified_set.g - F @ centre)[:, None]
+    rays = rng.standard_normal((count, len(centre))) / np.abs(rows).max(axis=0)
+    depths = np.minimum(rng.uniform(0, 2, (count, 1)), 1 - 1e-12)
+    return centre + depths * rays / (rays @ rows.T).max(axis=1, keepdims=True)
+
+
+def proposals(shield, count, seed=0):
+    low, high = shield.action_set.bounds()
+    return np.random.default_rng(seed).uniform(low - (high - low) / 2, high + (high - low) / 2, (count, len(low)))
+
+
+def drive(env, steps, act, seed=0):
+    """Step `env` with `act(step)`, resetting as needed, and return the infos."""
+    env.reset(seed=seed)
+    infos = []
+    for step in range(steps):
+        *_, terminated, truncated, info = env.step(act(step))
+        infos.append(info)
+        if terminated or truncated:
+            env.reset()
+    return infos
