@@ -16,8 +16,14 @@ from scipy import signal
 
 import safe_shield as ss
 from benchmarks.common import make, publish, seconds
+from safe_shield.paper.setting import set_up
 
 _ROWS = (100_000, 1_000_000, 10_000_000)
+
+
+def read_only(data: ss.Transitions, safe_set: ss.Polytope) -> None:
+    """Do the part of a program that passes over the samples: the reduction to the row space, and the diagnostics."""
+    set_up(data, safe_set, None, 0.99).warn_of_doubts(ss.Gaussian(), 0.05)
 
 
 def program_rows() -> list[dict[str, Any]]:
@@ -34,6 +40,7 @@ def program_rows() -> list[dict[str, Any]]:
             "minimal_risk": partial(ss.minimal_risk, data, safe_set, contraction=0.98),
         }
         row = {"samples": count} | {f"{name}_ms": 1e3 * seconds(program, 5) for name, program in programs.items()}
+        row["reading_ms"] = 1e3 * seconds(partial(read_only, data, safe_set), 5)
         tracemalloc.start()
         programs["learn_gain"]()
         rows.append(row | {"peak_bytes_per_sample": tracemalloc.get_traced_memory()[1] / count})

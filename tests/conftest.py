@@ -15,8 +15,14 @@ settings.load_profile("seeded")
 
 @pytest.fixture(params=["compiled", "numpy"])
 def any_kernel(request, monkeypatch):
-    """Shields built while this is active use the one kernel or the other."""
-    if request.param == "numpy":
-        monkeypatch.setattr(kernel, "compiled", None)
-    elif kernel.compiled is None:
+    """Return a function that rebuilds a shield on the one kernel or the other."""
+    if request.param == "compiled" and kernel.compiled is None:
         pytest.skip("the kernel was not compiled")
+
+    def rebuild(shield):
+        with monkeypatch.context() as patch:
+            if request.param == "numpy":
+                patch.setattr(kernel, "compiled", None)
+            return type(shield)(shield.certificate)
+
+    return rebuild

@@ -1,7 +1,7 @@
 """Checks that turn user input into arrays and numbers, and small matrix helpers."""
 
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import NDArray
@@ -9,12 +9,12 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 
 
-def as_array(value: Any, name: str) -> Array:
+def as_array(value: Any, name: str, order: Literal["C", "F"] = "C") -> Array:
     """Return a read-only float64 copy of `value`."""
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("it is None or complex")
-        array = np.array(value, dtype=np.float64, order="C")
+        array = np.array(value, dtype=np.float64, order=order)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     array.setflags(write=False)

@@ -128,7 +128,8 @@ def join(parts: Sequence[Transitions]) -> Transitions:
 
 
 def _columns(value: ArrayLike, name: str) -> Array:
-    array = as_array(value, name)
+    # Column by column, since sums and extremes over many rows of few columns are several times faster that way.
+    array = as_array(value, name, order="F")
     if array.ndim == 1:
         array = array[:, None]
     if array.ndim != 2 or array.shape[1] == 0:

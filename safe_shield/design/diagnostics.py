@@ -22,6 +22,8 @@ _WEAK_INPUT = 0.01
 _LAGS = 5
 _FEWEST_ROWS = 30
 _MOST_ROWS = 20_000
+# Measured noise is less in doubt than residuals are, and its programs are quick, so fewer of its rows are tested.
+_MOST_MEASURED_ROWS = 1000
 
 
 @dataclass(frozen=True)
@@ -54,7 +56,9 @@ def diagnose(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array
         errors, names = samples[:, noisy], [data.state_names[index] for index in np.flatnonzero(noisy)]
         if names:
             found += [_heavy_tails(errors, names)] if isinstance(assumed.noise, Gaussian) else []
-            found += [_correlation(errors, names, data.starts), _dependence(errors, names, data, evidence)]
+            most = _MOST_MEASURED_ROWS if evidence.fit.exact else _MOST_ROWS
+            found += [_correlation(errors[: 10 * most], names, data.starts)]
+            found += [_dependence(errors, names, data, evidence, most)]
             found += [] if evidence.fit.exact else [_held_out(data, evidence, assumed, low, high)]
     return tuple(finding for finding in found if finding is not None)
 
@@ -118,8 +122,10 @@ def _normal_scores(values: Array) -> Array:
 
 
 def _correlation(errors: Array, names: list[str], starts: Array) -> Finding | None:
-    limit = 10 * _MOST_ROWS
-    scores, positions = _normal_scores(errors[:limit]), chain_positions(starts[:limit])
+    positions = chain_positions(starts[: len(errors)])
+    if not positions.any():
+        return None
+    scores = _normal_scores(errors)
     strength, correlations = np.zeros((_LAGS, len(names))), np.zeros((_LAGS, len(names)))
     for lag in range(1, _LAGS + 1):
         if len(rows := np.flatnonzero(positions >= lag)):
@@ -136,9 +142,9 @@ def _correlation(errors: Array, names: list[str], starts: Array) -> Finding | No
     )
 
 
-def _dependence(errors: Array, names: list[str], data: Transitions, evidence: Evidence) -> Finding | None:
+def _dependence(errors: Array, names: list[str], data: Transitions, evidence: Evidence, most: int) -> Finding | None:
     """Regress the residuals, and their sizes, on low powers and products of the states and inputs."""
-    rows = slice(None, None, -(-len(errors) // _MOST_ROWS))
+    rows = slice(None, None, -(-len(errors) // most))
     points = evidence.frame.points(data.states[rows], data.actions[rows])
     moving = points.std(axis=0) > RANK_TOLERANCE
     points = (points[:, moving] - points[:, moving].mean(axis=0)) / points[:, moving].std(axis=0)

@@ -75,11 +75,11 @@ def fit_plant(source: Source, frame: Frame, *, intercept: bool = True) -> Fit:
     mean, target_mean = (points.mean(axis=0), targets.mean(axis=0)) if intercept else (zero, zero[:n])
     centred = points - mean
     whiten, held = _whiten(np.linalg.qr(centred, mode="r") / np.sqrt(len(points)), source)
-    white = centred @ whiten.T
+    white = (whiten @ centred.T).T
     theta = np.linalg.solve(white.T @ white, white.T @ (targets - target_mean)).T @ whiten
     c = target_mean - theta @ mean
     if source.noise is not None:
-        _check_explained((targets - points @ theta.T - c) * frame.scale[:n], source)
+        _check_explained((targets - (theta @ points.T).T - c) * frame.scale[:n], source)
         whiten = whiten[:0]
     return Fit(theta[:, :n], theta[:, n:], c, mean, whiten, held, len(source), intercept)
 

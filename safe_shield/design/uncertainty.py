@@ -95,9 +95,9 @@ def gather_evidence(source: Source, frame: Frame, fit: Fit, low: Array, high: Ar
     """Collect the residuals or the measured noise, given the limits `low` and `high` of the states and inputs."""
     if not isinstance(source, Transitions):
         return Evidence(frame, fit, outputs, None, np.zeros(0), None)
-    leverages = fit.leverage(frame.points(source.states, source.actions))
     if source.noise is not None:
-        return Evidence(frame, fit, outputs, source.noise / frame.scale[:outputs], leverages, None)
+        return Evidence(frame, fit, outputs, source.noise / frame.scale[:outputs], np.zeros(len(source)), None)
+    leverages = fit.leverage(frame.points(source.states, source.actions))
     values, rank = np.hstack([source.states, source.actions]), len(fit.whiten) + fit.intercept
     excitation = region.measure_excitation(values, low, high, frame.n, rank, intercept=fit.intercept)
     return Evidence(frame, fit, outputs, residuals(fit, frame, source)[:, :outputs], leverages, excitation)

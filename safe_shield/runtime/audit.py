@@ -82,7 +82,9 @@ def audit(shield: Shield, data: Transitions) -> Audit:
     codes = np.zeros((len(data), 1), np.uint8)
     for start in range(0, len(data), _CHUNK):
         rows = slice(start, start + _CHUNK)
-        shield._engine.watch(data.states[rows], data.actions[rows], data.next_states[rows], codes[rows])
+        arrays = (np.ascontiguousarray(array[rows]) for array in (data.states, data.actions, data.next_states))
+        if shield._engine.watch(*arrays, codes[rows]) < 0:
+            raise TypeError("the kernel refused the log's arrays")
     points = frame.points(data.states, data.actions) - certificate.point
     covered = (points @ limits.rows.T <= limits.bounds + RANK_TOLERANCE).all(axis=1)
     covered &= (np.abs(points @ fit.held.T) <= 10 * RANK_TOLERANCE).all(axis=1)

@@ -9,6 +9,7 @@ from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, STUCK, UNCERTIFIE
 from safe_shield.runtime.tables import Tables
 
 UNFIT = -1
+_ORDINARY = 1e30
 
 
 def blend(
@@ -32,6 +33,10 @@ def blend(
         return UNFIT
     if states.shape[:-1] != proposals.shape[:-1]:
         return UNFIT
+    if states.size == len(tables.centre) and room is None and (code := _shortcut(tables, states, proposals, out)) >= 0:
+        if codes is not None:
+            codes[...] = code
+        return code
     x, u = np.atleast_2d(states), np.atleast_2d(proposals).astype(np.float64)
     with np.errstate(all="ignore"):
         slack, finite = tables.slack(x), np.asarray(np.isfinite(u).all(axis=1))
@@ -82,6 +87,24 @@ def cast(tables: Tables, actions: Array, dtype: Any) -> Array:
     result = np.clip(actions, tables.low, tables.high).astype(dtype)
     result = np.where(result > tables.high, np.nextafter(result, -np.inf), result)
     return np.where(result < tables.low, np.nextafter(result, np.inf), result)
+
+
+def _shortcut(tables: Tables, state: Array, proposal: Array, out: Array) -> int:
+    """Handle the usual cases of a single state in a few operations, or return `UNFIT`."""
+    if tables.holds or not sum(map(abs, state.ravel().tolist() + proposal.ravel().tolist())) < _ORDINARY:
+        return UNFIT
+    offset, u = state.ravel() - tables.centre, out.reshape(-1)
+    if (offset @ tables.facets).max() > tables.reach:
+        return UNFIT
+    slack, u[:] = tables.bounds - offset @ tables.on_state, proposal.ravel()
+    excess = u @ tables.on_action - slack
+    if excess[worst := excess.argmax()] <= 0:
+        return 0
+    if len(u) > 1:
+        return UNFIT
+    side = tables.on_action[0] == tables.on_action[0, worst]
+    u[0] = tables.on_action[0, worst] * (slack - tables.pads[int(out.dtype == np.float32)])[side].min()
+    return CHANGED if (u @ tables.on_action <= slack).all() else UNFIT
 
 
 def _fits(array: Any, width: int) -> bool:

@@ -1,6 +1,7 @@
 """A certificate laid out for the run time, in the user's units."""
 
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -46,7 +47,7 @@ class Tables:
             array.setflags(write=False)
         object.__setattr__(self, "packed", np.concatenate([header, *map(np.ravel, arrays)]).tobytes())
 
-    @property
+    @cached_property
     def holds(self) -> bool:
         """Whether some direction of the input is held fixed."""
         return bool(np.trace(self.free) < len(self.free) - 0.5)

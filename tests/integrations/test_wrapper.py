@@ -74,8 +74,8 @@ def test_the_env_gets_exactly_the_reported_action_and_the_caller_keeps_its_own()
     assert action == np.float32(0.7)
 
 
-def test_violations_and_uncertified_steps_are_reported():
-    env = shielded(make(DI, state_low=-5, state_high=5)[0])
+def test_violations_and_uncertified_steps_are_reported(any_kernel):
+    env = ss.SafeShieldWrapper(make(DI, state_low=-5, state_high=5)[0], any_kernel(shield_of(DI)))
     assert not env.reset(options={"state": [0.95, 0.9]})[1]["shield_certified"]
     infos = [env.step([1.0])[4] for _ in range(100)]
     report, violated = env.risk_report(), sum(info["shield_violation"] for info in infos)
@@ -83,6 +83,7 @@ def test_violations_and_uncertified_steps_are_reported():
     assert report.uncertified_steps == sum(not info["shield_certified"] for info in infos) >= violated
     assert report.interventions == sum(info["shield_intervened"] for info in infos)
     assert stats.binom.cdf(violated, 100, report.risk_upper_bound) == pytest.approx(0.01)
+    assert (report.exits, report.surprises) == (0, 0)
     assert not any(info["cost"] for info in infos), "the env's own cost is kept"
     assert shielded().risk_report().risk_upper_bound == 1
 

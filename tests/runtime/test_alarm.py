@@ -30,17 +30,17 @@ def test_a_long_quiet_spell_does_not_deafen_it():
     assert alarm.fired
 
 
-def changed(**settings):
+def changed(rebuild=lambda shield: shield, **settings):
     """Return a shielded double integrator whose input gain has just doubled, and a random agent."""
     env, truth = make(DI)
-    env, rng = ss.SafeShieldWrapper(env, shield_of(DI), **settings), np.random.default_rng(0)
+    env, rng = ss.SafeShieldWrapper(env, rebuild(shield_of(DI)), **settings), np.random.default_rng(0)
     assert not drive(env, 1000, lambda _: rng.uniform(-1, 1, 1))[-1]["shield_alarm"]
     truth.model = ss.LinearModel(INTEGRATOR.A, 2 * INTEGRATOR.B)
     return env, lambda _: rng.uniform(-1, 1, 1)
 
 
-def test_a_doubled_gain_is_caught_before_any_violation():
-    env, agent = changed()
+def test_a_doubled_gain_is_caught_before_any_violation(any_kernel):
+    env, agent = changed(any_kernel)
     with pytest.warns(ss.ShieldWarning, match="Risk alarm") as caught:
         infos = drive(env, 50, agent)
     first = [info["shield_alarm"] for info in infos].index(True)

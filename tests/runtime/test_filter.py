@@ -41,7 +41,7 @@ every_mode = pytest.mark.parametrize("mode", ["blend", "project"])
 def test_filtered_actions_keep_the_promise(any_kernel, case, mode, dtype):
     shield, plant = CASES[case]()
     shield, states, wanted = (
-        ss.Shield(shield.certificate),
+        any_kernel(shield),
         certified_states(shield, 600),
         proposals(shield, 600).astype(dtype),
     )

@@ -10,7 +10,7 @@ from tests.support import DI, INTEGRATOR, box, shield_of
 @pytest.fixture(scope="module")
 def stacked():
     env = blind_env(sensor_noise=0.0002)
-    return quiet_shield(ss.collect(env, 5000, seed=0), box(1), env.action_space, history=3)
+    return quiet_shield(ss.collect(env, 5000, seed=0), box(1), env.action_space, history=2)
 
 
 def test_a_plain_loop_keeps_the_plant_safe():
@@ -40,12 +40,12 @@ def test_history_keeps_a_plant_with_an_unmeasured_velocity_safe(stacked):
     assert counts["violations"] == 0
     assert counts["furthest"] > 0.8
     assert push(blind_env(sensor_noise=0.0002), 500)["violations"] > 0
-    assert "last 4 outputs" in str(stacked.certificate)
+    assert "last 3 outputs" in str(stacked.certificate)
 
 
 def test_steps_with_guessed_history_are_flagged(stacked):
     loop = ss.ShieldLoop(stacked)
-    assert [loop.step([0.0], 0.0).certified for _ in range(5)] == [False] * 3 + [True] * 2
+    assert [loop.step([0.0], 0.0).certified for _ in range(5)] == [False] * 2 + [True] * 3
     with pytest.raises(ValueError, match="ShieldLoop"):
         stacked.filter([0.0], [0.0])
 

@@ -15,7 +15,7 @@ from safe_shield.data.logs.table import Column, Query, Table, UnknownColumnError
 Row = tuple[int, Sequence[Any]]
 COMMENT_MARKS = ("#", "%", "//")
 _HEAD_ROWS = 500
-_CHUNK_ROWS = 20_000
+_CHUNK_ROWS = 500
 _SUMMARY = re.compile(r"\s*(grand )?(totals?|sum|subtotal|average|mean|min|max|count)\b[\s:]*", re.IGNORECASE)
 
 
