@@ -143,8 +143,7 @@ def volume(F: Array, g: Array) -> float:
     point, depth, _ = deepest_point(rows, bounds)
     if depth <= 0:
         return 0.0
-    slack = bounds - rows @ analytic_centre(rows, bounds, point)
-    return centred_volume(rows / slack[:, None]) * float(np.prod(high - low))
+    return centred_volume(rows / (bounds - rows @ point)[:, None]) * float(np.prod(high - low))
 
 
 def centred_volume(rows: Array) -> float:
@@ -152,6 +151,7 @@ def centred_volume(rows: Array) -> float:
     n = rows.shape[1]
     if n == 1:
         return float(np.ptp(corners(rows)[0]))
+    rows = rows / (1 - rows @ analytic_centre(rows, np.ones(len(rows)), np.zeros(n)))[:, None]
     shape = rounding_map(rows)
     rows, stretch = rows @ shape, abs(float(np.linalg.det(shape)))
     if n <= _EXACT_VOLUME_DIMENSIONS:

@@ -78,7 +78,7 @@ class Certificate:
     def share(self) -> float | None:
         """The share of the safe set's volume that is certified, or None where that volume is infinite."""
         whole = self.stacking.lift(self.request.safe_set).volume()
-        return self.volume / whole if np.isfinite(whole) else None
+        return min(self.volume / whole, 1.0) if np.isfinite(whole) else None
 
     def risk_over(self, steps: int) -> float:
         """Return the bound on the chance of leaving the certified set within `steps` steps."""

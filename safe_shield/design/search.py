@@ -16,6 +16,9 @@ from safe_shield.design.problem import Problem
 FEASIBLE_LOAD = 0.97
 _COMFORTABLE_LOAD = 0.7
 _LOAD_BUDGET = 80
+# Keeps the equilibrium well inside the limits. Seen from near an edge the volume estimate is noisy, the more so with
+# many states, and the descent would chase that noise.
+_CENTRING = 0.004
 _INPUT_WEIGHTS = 10.0 ** np.arange(-3.0, 3.1)
 
 
@@ -74,7 +77,15 @@ def enlarge(problem: Problem, start: Candidate, budget: int, seed: int) -> Candi
     shape, rays = Chain(problem, start.gain, start.shift).shape(), _rays(problem, seed)
 
     def score(chain: Chain) -> Score | None:
-        return chain.volume_score(shape, rays) if chain.worst_load() < FEASIBLE_LOAD else None
+        if chain.worst_load() >= FEASIBLE_LOAD:
+            return None
+        value, by_gain, by_shift = chain.volume_score(shape, rays)
+        centring = _CENTRING * len(shape) ** 2
+        return (
+            value - centring * np.log(chain.slack).sum(),
+            by_gain,
+            by_shift + centring * problem.Hp.T @ (1 / chain.slack),
+        )
 
     return best_of([start, _improve(problem, start, shape, score, budget, -np.inf)])
 

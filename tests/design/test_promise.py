@@ -211,6 +211,16 @@ def test_a_plant_that_is_sampled_fast_keeps_its_whole_range():
     assert shield.certificate.share > 0.9
 
 
+def test_a_contractive_box_in_many_states_is_certified_whole_about_its_middle():
+    rng = np.random.default_rng(0)
+    plant = Plant(np.diag(rng.uniform(0.5, 1.1, 6)) + 0.03 * rng.standard_normal((6, 6)), 0.5 * np.eye(6), 0.003)
+    shield = ss.learn_shield(plant.log(2000, episode=5), box(*[1] * 6), box(*[1] * 6))
+    inside = shield.certified_set.contains(rng.uniform(-1, 1, (20_000, 6))).mean()
+    assert inside > 0.98
+    assert shield.certificate.volume == pytest.approx(inside * 2**6, rel=0.02)
+    assert np.abs(shield.equilibrium).max() < 0.3
+
+
 def test_risk_per_episode():
     certificate = ss.learn_shield(INTEGRATOR.log(500), *UNIT, risk=1e-3, horizon=200).certificate
     assert certificate.risk == 5e-6
