@@ -1,0 +1,83 @@
+"""The examples in the README and the docs run as written, except that training is cut short."""
+
+import re
+import runpy
+import shlex
+import sys
+
+import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
+
+import safe_shield as ss
+from benchmarks import paper_example
+from safe_shield.cli.main import main
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+EXAMPLE = re.compile(r"^```python|^safe-shield ", re.MULTILINE)
+
+
+@pytest.fixture(autouse=True)
+def short_training(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for kind in (OnPolicyAlgorithm, OffPolicyAlgorithm, MaskablePPO):
+
+        def learn(self, total_timesteps, *arguments, original=kind.learn, **settings):
+            return original(self, min(total_timesteps, 256), *arguments, **settings)
+
+        monkeypatch.setattr(kind, "learn", learn)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
+)
+def test_examples_run(page, tmp_path):
+    names = {}
+    for language, text in BLOCK.findall(page.read_text()):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "toml":
+            (tmp_path / text.split()[1]).write_text(text)
+        for line in text.replace("\\\n", "").splitlines() if language == "sh" else ():
+            if line.startswith("safe-shield "):
+                assert main(shlex.split(line, comments=True)[1:]) == 0
+    wrappers = [value for value in names.values() if hasattr(type(value), "risk_report")]
+    assert names
+    assert not any(wrapper.risk_report().violations for wrapper in wrappers)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
+@pytest.mark.parametrize(
+    "script", [*sorted(ROOT.glob("agents/*.py")), *ROOT.glob("envs/*.py")], ids=lambda path: path.name
+)
+def test_scripts_run(script, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [str(script)])
+    runpy.run_path(str(script), run_name="__main__")
+    assert " steps: 0 violations" in capsys.readouterr().out
+
+
+def test_the_paper_example(tmp_path, capsys):
+    paper_example.main(tmp_path / "paper.png")
+    output = capsys.readouterr().out
+    assert all(
+        figure in output for figure in ("0.3784", "0.16449", "0.43589", "0.013883", "in 100 of 100", "in 0 of 100")
+    )
+    assert float(re.search(r"on ([\d.]+)% of steps", output)[1]) == pytest.approx(38, abs=0.5)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    assert [
+        link for link in re.findall(r"\]\(([^)#:]+)[#)]", page.read_text()) if not (page.parent / link).exists()
+    ] == []
+
+
+def test_the_api_page_names_everything_public():
+    text = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in ss.__all__ if f"`{name}" not in text] == []

@@ -1,0 +1,50 @@
+import os
+import re
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from tests.support import ROOT
+
+STAGES = ["core", "data", "design", "paper", "plants", "runtime", "integrations", "cli"]
+
+
+def run(*command, **settings):
+    return subprocess.run(
+        [str(part) for part in command], check=True, stdout=subprocess.PIPE, text=True, **settings
+    ).stdout
+
+
+def test_importing_is_light(tmp_path):
+    loaded = run(sys.executable, "-c", "import sys, safe_shield.cli.main; print(*sys.modules)", cwd=tmp_path).split()
+    assert {"torch", "cvxpy", "matplotlib", "pandas", "stable_baselines3"}.isdisjoint(loaded)
+
+
+@pytest.mark.parametrize("stage", STAGES)
+def test_imports_point_one_way(stage):
+    source = "".join(path.read_text() for path in (ROOT / "safe_shield" / stage).rglob("*.py"))
+    assert set(re.findall(r"from safe_shield\.(\w+)", source)) <= set(STAGES[: STAGES.index(stage) + 1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("route", ["wheel", "git URL without a compiler"])
+def test_an_install_runs_compare_outside_the_checkout(tmp_path, route):
+    source, site, pip = tmp_path / "source", tmp_path / "site", (sys.executable, "-m", "pip", "-q")
+    shutil.copytree(
+        ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "runs", "*.so", "*.egg-info", "__pycache__")
+    )
+    if route == "wheel":
+        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
+        run(*pip, "install", "--no-deps", "--target", site, *tmp_path.glob("*.whl"))
+    else:
+        for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "Test"]):
+            run("git", *command, cwd=source)
+        run(*pip, "install", "--no-deps", "--target", site, f"git+{source.as_uri()}", env=os.environ | {"CC": "false"})
+        assert not list(site.rglob("*.so"))
+    assert {path.name for path in site.iterdir() if path.suffix != ".dist-info"} == {"bin", "safe_shield"}
+    outside = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(site)}}
+    assert str(site) in run(sys.executable, "-c", "import safe_shield; print(safe_shield.__file__)", **outside)
+    assert "unshielded" in run(site / "bin" / "safe-shield", "compare", "--steps", "200", "--samples", "300", **outside)
+    assert (tmp_path / "compare.png").is_file()
