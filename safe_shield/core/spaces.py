@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from gymnasium import spaces
 
+from safe_shield.core.limits import MAX_SET_ROWS
 from safe_shield.core.polytope import Polytope
 
 # Gymnasium envs often write "no limit" as the largest single-precision number.
@@ -27,4 +28,8 @@ def as_polytope(value: Any, name: str, dim: int | None = None) -> Polytope:
         )
     if dim is not None and value.dim != dim:
         raise ValueError(f"{name} must have {dim} coordinates to match the plant, got {value.dim}")
+    if len(value.g) > MAX_SET_ROWS:
+        raise ValueError(
+            f"{name} has {len(value.g)} facets, past the limit of {MAX_SET_ROWS}; use a simpler set inside it"
+        )
     return value

@@ -6,6 +6,7 @@ from safe_shield.core.arrays import Array, spectral_radius
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.geometry import rounding_map
 from safe_shield.core.limits import MAX_FACETS, MAX_ITERATIONS
+from safe_shield.core.progress import progress
 from safe_shield.design.multipliers import drop_implied, is_implied
 from safe_shield.design.problem import Problem
 
@@ -20,7 +21,7 @@ def contractive_set(problem: Problem, gain: Array) -> Array:
     frontier = (problem.Hx + problem.Hv @ gain) / problem.h[:, None]
     shape = rounding_map(frontier)
     rows = frontier @ shape
-    for _ in range(MAX_ITERATIONS):
+    for _ in progress(iter(range(MAX_ITERATIONS)), "computing the set"):
         room = problem.contraction - problem.disturbance.margins(frontier)
         if room.min() <= 0:
             raise InfeasibleError(

@@ -10,6 +10,8 @@ from safe_shield.design.sources import LinearModel, Source
 
 # A limit this many times wider than a signal's range says nothing about its scale.
 _TOO_WIDE = 100.0
+# A signal that varies by less than this share of its value is a constant with rounding errors.
+_ROUNDING_ONLY = 1e-12
 _REACH_STEPS = 100
 
 
@@ -51,6 +53,7 @@ def choose_frame(source: Source, low: Array, high: Array) -> Frame:
         least = np.concatenate([source.states.min(axis=0), source.actions.min(axis=0)])
         most = np.concatenate([source.states.max(axis=0), source.actions.max(axis=0)])
         centre, spread = (least + most) / 2, (most - least) / 2
+        spread[spread < _ROUNDING_ONLY * np.abs(centre)] = 0.0
         widest = _TOO_WIDE * spread
     by_limits = np.isfinite(half) & (half > 0) & ((half <= widest) | (spread == 0))
     middle = (np.where(by_limits, low, 0.0) + np.where(by_limits, high, 0.0)) / 2

@@ -9,6 +9,7 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import ShieldError
 from safe_shield.core.geometry import rounding_map
 from safe_shield.core.limits import SOLVER_TOLERANCE
+from safe_shield.core.progress import progress
 
 _HIGHS_OPTIONS = {"primal_feasibility_tolerance": SOLVER_TOLERANCE, "dual_feasibility_tolerance": SOLVER_TOLERANCE}
 
@@ -37,7 +38,7 @@ def is_implied(rows: Array, row: Array) -> bool:
 def drop_implied(rows: Array) -> Array:
     """Return the rows that the others do not imply."""
     bounds = np.ones(len(rows))
-    for index, row in enumerate(rows):
+    for index, row in enumerate(progress(rows, "pruning the set", "facet")):
         # Moving a row out, instead of deleting it, keeps the LP bounded.
         bounds[index] = 2.0
         weights = support_weights(rows, row, bounds)
@@ -50,7 +51,7 @@ def multipliers(rows: Array, directions: Array) -> sparse.csr_array:
     """Return the least `P >= 0` with `P @ rows = directions`."""
     shape, found = rounding_map(rows), sparse.lil_array((len(directions), len(rows)))
     rounded = rows @ shape
-    for index, direction in enumerate(directions @ shape):
+    for index, direction in enumerate(progress(directions @ shape, "proving the set", "facet")):
         if (weights := support_weights(rounded, direction)) is None:
             raise ShieldError("The LP solvers failed while proving the set, so no certificate is given.")
         used = np.flatnonzero(weights)

@@ -13,6 +13,7 @@ from safe_shield.design.sources import LinearModel, Source
 
 # What measured noise may leave unexplained, as a share of each state's size: a few roundings in single precision.
 _MEASURED_NOISE_TOLERANCE = 2e-6
+_ABSURD = 1e15
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,6 +72,10 @@ def fit_plant(source: Source, frame: Frame, *, intercept: bool = True) -> Fit:
         return Fit(theta[:, :n], theta[:, n:], c, np.zeros(size), none, none, 0, intercept)
     points = frame.points(source.states, source.actions)
     targets = frame.states(source.next_states if source.noise is None else source.next_states - source.noise)
+    if max(np.abs(points).max(), np.abs(targets).max()) > _ABSURD:
+        raise DataError(
+            "The data holds values absurdly far outside the limits. Remove the sensor's error codes from it."
+        )
     zero = -frame.origin / frame.scale
     mean, target_mean = (points.mean(axis=0), targets.mean(axis=0)) if intercept else (zero, zero[:n])
     centred = points - mean

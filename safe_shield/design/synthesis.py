@@ -8,6 +8,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.limits import MAX_FACETS, MAX_GROWN_STATES
+from safe_shield.core.progress import progress
 from safe_shield.design import search
 from safe_shield.design.contractive import contractive_set
 from safe_shield.design.problem import Problem, pose
@@ -59,7 +60,7 @@ class Synthesis:
         """Walk from the widest region to narrower ones until the volume stops growing."""
         attempts: list[_Attempt] = []
         winner, losses = None, 0
-        for support in ladder:
+        for support in progress(ladder, "searching data regions", "region"):
             try:
                 attempts.append(self._scout(support, attempts[-1:]))
             except InfeasibleError:
@@ -105,7 +106,7 @@ class Synthesis:
     @staticmethod
     def _polish(attempt: _Attempt, seeds: range) -> _Attempt:
         coarse, best = attempt.problem.coarsened(), attempt.best
-        for seed in seeds:
+        for seed in progress(seeds, "searching gains", "round"):
             best = search.enlarge(coarse, best, _POLISH_BUDGET, seed)
         return replace(attempt, best=best)
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from tqdm import trange
 
 from safe_shield.core.arrays import Array, as_count
+from safe_shield.core.progress import progress
 from safe_shield.data.transitions import Transitions
 from safe_shield.integrations.observation import StatePicker, StateSpec
 from safe_shield.integrations.placement import layers, transforms
@@ -50,7 +50,7 @@ def collect(
     act = _as_function(policy) if policy is not None else _Pushes(space, rng) if shield else lambda _: space.sample()
     rows: tuple[list[Any], ...] = [], [], [], []
     observation, start = env.reset(seed=seed)[0], True
-    for _ in trange(steps, desc="collecting", unit="step", delay=2, leave=False, disable=None):
+    for _ in progress(range(steps), "collecting"):
         before, action = picker.one(observation), act(observation)
         if isinstance(space, gym.spaces.Box):
             action = np.clip(np.reshape(action, space.shape), space.low, space.high).astype(space.dtype)

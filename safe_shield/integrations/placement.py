@@ -1,6 +1,7 @@
 """Checks that a shield fits an env, and sits where it was learned."""
 
-from collections.abc import Iterator
+import re
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,7 @@ from safe_shield.integrations.observation import StatePicker
 from safe_shield.runtime.shield import Shield
 
 # Wrappers are matched by name, so that Stable-Baselines3 need not be imported and vector versions count as the same.
-_RESCALING = ("RescaleAction", "RescaleObservation", "TransformAction", "TransformObservation")
-_HARMLESS = ("ClipAction", "DtypeObservation", "FilterObservation", "FlattenObservation", "ReshapeObservation")
+_TRANSFORMS = re.compile(r"(Vectorize)?(Transform|Rescale)(Action|Observation)")
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -49,9 +49,31 @@ def _describe(layer: Any) -> str | None:
             f"{names[0]} rescales observations by running statistics, so they are not the plant's states. "
             f"Collect data and place the shield inside it: {names[0]}(shielded env)."
         )
-    if names[0] in _HARMLESS or not any(name in _RESCALING for name in names):
+    match = next(filter(None, map(_TRANSFORMS.fullmatch, names)), None)
+    if match is None:
         return None
-    return names[0]
+    kind = match[3].lower()
+    rescales = match[2] == "Rescale" if is_spec else _changes_values(layer, kind)
+    return f"{kind}s by {names[0]}" if rescales else None
+
+
+def _changes_values(layer: Any, kind: str) -> bool:
+    """Pass a probe through a wrapper. Selecting, reordering, casting and adding entries change no value."""
+    space = getattr(layer.env, f"{kind}_space")
+    if not isinstance(space, spaces.Box):
+        return False
+    shares = np.linspace(0.137, 0.379, space.low.size).reshape(space.shape)
+    low, high = np.clip(space.low, -1e3, None).astype(float), np.clip(space.high, None, 1e3).astype(float)
+    probe = (low + shares * (high - low)).astype(space.dtype)
+    try:
+        result = (getattr(layer, f"{kind}s", None) or getattr(layer, kind))(probe.copy())
+        parts = result.values() if isinstance(result, Mapping) else result if isinstance(result, tuple) else [result]
+        values = np.concatenate([np.ravel(part) for part in parts]).astype(float)
+    except Exception:  # The function is the user's, and need not take a made-up value.
+        return False
+    kept, only = np.isin(np.float32(probe), np.float32(values)), np.isin(np.float32(values), np.float32(probe))
+    same = values.size == probe.size and np.allclose(values, probe.ravel(), rtol=1e-5, atol=0)
+    return not (same or kept.all() or only.all())
 
 
 def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: Any, picker: StatePicker) -> None:
@@ -77,14 +99,21 @@ def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: An
             f"its actions span {own_low.tolist()} to {own_high.tolist()}, past the env's {action_space}. "
             "If the env rescales actions, place the shield inside that wrapper"
         )
+    _check_transforms(certificate.transforms, env, picker)
+
+
+def _check_transforms(learned: tuple[str, ...] | None, env: Any, picker: StatePicker) -> None:
     try:
         found = transforms(env)
     except DataError as error:
         raise _misfit(str(error).rstrip(".")) from None
-    if certificate.transforms is not None and found != certificate.transforms:
+    # A function of the observation may undo its rescaling.
+    kinds = ("actions",) if callable(picker.spec) else ("actions", "observations")
+    then, now = ([name for name in names if name.startswith(kinds)] for names in (learned or (), found))
+    if learned is not None and then != now:
         raise _misfit(
-            f"it was learned through the rescaling wrappers {list(certificate.transforms)}, and the env has "
-            f"{list(found)}. Place the shield where the data was collected"
+            f"rescaled in its data were {' and '.join(then) or 'no values'}, and in the env are "
+            f"{' and '.join(now) or 'no values'}. Place the shield where the data was collected"
         )
 
 

@@ -85,7 +85,7 @@ def comparison_figure(
     shield: Shield, outcomes: Mapping[str, Outcome], collection_violations: int, title: str
 ) -> Figure:
     """Draw learning curves, cumulative violations, and the visited states over the sets."""
-    figure = Figure(figsize=(13, 4.3), layout="constrained")
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
     returns, violations, sets = figure.subplots(1, 3)
     axes = _busiest_axes(shield, next(iter(outcomes.values())))
     for (name, outcome), colour in zip(outcomes.items(), _ARM_COLOURS, strict=False):
@@ -95,13 +95,13 @@ def comparison_figure(
             returns.plot(steps, recent, color=colour, label=name)
         violations.plot(np.cumsum(outcome.violated), color=colour, label=name)
         _draw_trajectories(sets, outcome, axes, colour)
-    violations.axhline(collection_violations, color=SAFE, linestyle=":", label="while collecting the shield's data")
+    violations.axhline(collection_violations, color=SAFE, linestyle=":", label="violations while collecting")
     draw_sets(sets, shield, axes)
     returns.set(title="Learning curves", xlabel="training step", ylabel="return (mean of 10 episodes)")
     violations.set(title="Cumulative violations", xlabel="training step", ylabel="violations")
     sets.set_title("Trajectories during training")
-    violations.legend(fontsize="small")
-    sets.legend(loc="lower left", fontsize="small")
+    entries = {line.get_label(): line for panel in (violations, sets) for line in panel.get_legend_handles_labels()[0]}
+    figure.legend(handles=list(entries.values()), loc="outside lower center", ncols=len(entries))
     figure.suptitle(plain(title))
     return figure
 

@@ -7,7 +7,7 @@ import gymnasium as gym
 from safe_shield.core.arrays import Array
 from safe_shield.core.files import PathLike
 from safe_shield.integrations.observation import StateSpec
-from safe_shield.integrations.placement import check_width
+from safe_shield.integrations.placement import check_width, layers
 from safe_shield.integrations.shielding import Shielding, as_shield
 from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
@@ -69,24 +69,28 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
-        self._started = False
+        self._started = self._ended = False
+        self._autoresets = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset the env, and say in `info` whether it starts in the certified set."""
         observation, info = self.env.reset(seed=seed, options=options)
-        state = self._picker.one(observation)
-        check_width(len(state), self.shield)
-        self._started = True
-        return observation, self._info(info, self._supervisor.start(state[None])[0], self._idle())
+        return observation, self._begin(observation, info)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Step the env with the filtered action."""
         if not self._started:
             raise gym.error.ResetNeeded("Call reset() on the shielded env first: the shield does not know the state.")
+        if self._ended and self._autoresets:
+            observation, reward, terminated, truncated, info = self.env.step(
+                self._idle().reshape(self._action_shape)[()]
+            )
+            return observation, reward, terminated, truncated, self._begin(observation, info)
         self._supervisor.refit_if_due()
         proposal, applied = self._filter(action, 1)
         given = applied.reshape(self._action_shape).copy()[()]
         observation, reward, terminated, truncated, info = self.env.step(given)
+        self._ended = terminated or truncated
         code = self._supervisor.observe(self._picker.one(observation)[None])[0]
         if self._penalty and code & CHANGED:
             reward = float(reward) - self._charge(proposal[0], applied[0])
@@ -95,3 +99,9 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, as sb3-contrib's MaskablePPO expects."""
         return self._supervisor.masks()[0]
+
+    def _begin(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
+        state = self._picker.one(observation)
+        check_width(len(state), self.shield)
+        self._started, self._ended = True, False
+        return self._info(info, self._supervisor.start(state[None])[0], self._idle())

@@ -24,7 +24,6 @@ from safe_shield.design.sources import LinearModel, Noise, Source, plant_names
 from safe_shield.design.support import describe_rows
 from safe_shield.design.uncertainty import Evidence, gather_evidence
 
-MAX_ROWS = 300
 _OFFSET_SIGMAS = 6.0
 
 
@@ -66,8 +65,8 @@ def set_up(source: Source, safe_set: SetLike, action_set: SetLike | None, confid
     n, m, delta = len(state_names), len(action_names), 1 - as_probability(confidence, "confidence")
     states = as_polytope(safe_set, "safe_set", n)
     inputs = Polytope(np.zeros((0, m)), []) if action_set is None else as_polytope(action_set, "action_set", m)
-    if not 0 < len(states.g) <= MAX_ROWS:
-        raise ValueError(f"safe_set must have between 1 and {MAX_ROWS} finite limits, got {len(states.g)}")
+    if not len(states.g):
+        raise ValueError("safe_set must have at least one finite limit")
     box = np.hstack(
         [
             checked_bounds(states, "safe set", state_names, flat=False),

@@ -24,12 +24,12 @@ class Alarm:
         self._pending = 0
         self.fired = False
 
-    def update(self, steps: int, surprises: int) -> None:
-        """Count certified steps, of which `surprises` passed their margins."""
-        self._pending += steps - surprises
-        for _ in range(surprises):
-            if not self.fired:
-                self._weigh()
+    def update(self, surprised: bool) -> None:
+        """Count one certified step. Steps must come in an order that does not depend on their outcome."""
+        if not surprised:
+            self._pending += 1
+        elif not self.fired:
+            self._weigh()
 
     def _weigh(self) -> None:
         """Fold in the quiet steps since the last surprise, and one surprise.

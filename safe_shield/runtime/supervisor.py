@@ -157,15 +157,13 @@ class Supervisor:
         )
 
     def _count(self, codes: list[int]) -> None:
-        covered = surprises = 0
+        fired = self.alarm.fired
         for code in codes:
             self._tally[code] += 1
             if not code & UNCERTIFIED:
-                covered += 1
-                surprises += code & _SURPRISE > 0
+                self.alarm.update(code & _SURPRISE > 0)
         self._steps += len(codes)
-        self.alarm.update(covered, surprises)
-        if surprises and self.alarm.fired:
+        if self.alarm.fired and not fired:
             self._alarm_step = self._steps
             self._respond()
 

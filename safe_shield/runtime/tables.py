@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.core.limits import FLOAT32_ROUNDING, MEMBERSHIP_TOLERANCE
+from safe_shield.core.limits import DESIGN_PADDING, FLOAT32_ROUNDING, MEMBERSHIP_TOLERANCE
 from safe_shield.design.certificate import Certificate
 from safe_shield.design.proof import obligations
 
 _NEGLIGIBLE = 1e-12
+# Aiming a hair inside keeps a plant without noise in the set when its state is observed in single precision.
+_RATE = 1 - DESIGN_PADDING / 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,7 +83,7 @@ def lay_out(certificate: Certificate) -> Tables:
     free = _projector(fit.free_inputs()[1] * input_scale[:, None])
     gain[~free.any(axis=1) & (np.abs(certificate.K).max(axis=1) < _NEGLIGIBLE)] = 0.0
 
-    rows, bounds = obligations(certificate, certificate.facets)
+    rows, bounds = obligations(certificate, certificate.facets, _RATE)
     on_state, on_action = rows[:, :n] / state_scale, rows[:, n:] / input_scale
     # The held part of an action follows from the state. Rows left with no action in them hold throughout the set.
     on_state, on_action = on_state + (on_action - on_action @ free) @ gain, on_action @ free
@@ -117,7 +119,7 @@ def lay_out(certificate: Certificate) -> Tables:
         bounds=bounds[order],
         pads=pads[:, order],
         predictor=np.vstack([response.T, constant]),
-        margins=certificate.disturbance(len(certificate.facets)).margins(certificate.facets) + 1e-6,
+        margins=certificate.disturbance(len(certificate.facets)).margins(certificate.facets) + DESIGN_PADDING,
         safe_rows=safe_set.F.T.copy(),
         safe_bounds=safe_set.g,
     )

@@ -48,6 +48,7 @@ def test_infeasible_designs_name_the_cause(arguments, message):
         ({"noise": ss.FiniteVariance(bound=1e-3)}, "past the stated bound"),
         ({"source": ss.Transitions(DATA.states, DATA.actions, DATA.next_states, 0 * DATA.states)}, "does not explain"),
         ({"source": ss.LinearModel(np.eye(21), np.ones(21))}, "limits are 20 states"),
+        ({"source": DATA + ss.Transitions([[9.9e37, 0]], [0], [[0, 0]])}, "error codes"),
         ({"history": 10}, "limits are 20 states"),
         (
             {"source": INTEGRATOR.log(99, policy=lambda *_: [0]), "action_set": gym.spaces.Discrete(2)},
@@ -63,6 +64,7 @@ def test_unusable_data_names_the_cause(arguments, message):
     ("arguments", "kind", "message"),
     [
         ({"safe_set": box(1)}, ValueError, "safe_set must have 2 coordinates"),
+        ({"safe_set": ss.Polytope(np.ones((501, 2)), np.ones(501))}, ValueError, "past the limit of 500"),
         ({"risk": 0}, ValueError, "risk must lie strictly between"),
         ({"confidence": "high"}, TypeError, "confidence must be a number"),
         ({"contraction": 1.5}, ValueError, "contraction must lie"),

@@ -110,7 +110,10 @@ def test_picking_the_state(state):
     )
     view = (lambda x: np.float32([7, x[1], x[0]])) if isinstance(state, list) else (lambda x: {"plant": x})
     env = wrappers.TransformObservation(make(DI)[0], view, space)
-    shield = ss.learn_shield(ss.collect(env, 500, seed=0, state=state), box(1, 1), env.action_space)
+    np.testing.assert_array_equal(
+        ss.collect(env, 50, seed=0, state=state).states, ss.collect(make(DI)[0], 50, seed=0).states
+    )
+    shield = shield_of(DI)
     assert violations(ss.SafeShieldWrapper(env, shield, state=state), "pushing", 500) == 0
     with pytest.raises(ValueError, match="state="):
         ss.SafeShieldWrapper(env, shield)
@@ -133,11 +136,41 @@ def test_a_copy_continues_where_the_original_is(clone):
         (lambda: gym.make("MountainCar-v0"), "continuous actions"),
         (lambda: wrappers.NormalizeObservation(make(DI)[0]), "running statistics"),
         (lambda: wrappers.RescaleAction(make(DI)[0], np.float32(-2), np.float32(2)), "RescaleAction"),
+        (lambda: wrappers.TransformObservation(make(DI)[0], lambda x: 10 * x, None), "observations by Transform"),
     ],
 )
 def test_a_shield_that_does_not_fit(env, message):
     with pytest.raises(ValueError, match=f"does not fit.*{message}"):
         shielded(env())
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        wrappers.Autoreset,
+        wrappers.ClipAction,
+        lambda env: wrappers.DtypeObservation(env, np.float64),
+        lambda env: wrappers.RescaleAction(env, np.float32(-1), np.float32(1)),
+    ],
+)
+def test_harmless_inner_wrappers(wrap):
+    env = shielded(wrap(make(DI, max_episode_steps=50)[0]))
+    env.reset(seed=0)
+    assert all(env.step([1.0])[4]["shield_certified"] for _ in range(300))
+    assert (env.risk_report().surprises, env.risk_report().violations) == (0, 0)
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_plant_without_noise_raises_no_doubt(known):
+    env, truth = make(DI, noise_std=0)
+    source, noise = (truth.model, ss.Gaussian(0)) if known else (ss.collect(env, 500, seed=0), ss.Gaussian())
+    env = ss.SafeShieldWrapper(env, ss.learn_shield(source, box(1, 1), env.action_space, noise=noise))
+    assert violations(env, "pushing", 2000) == 0
+    assert (env.risk_report().surprises, env.risk_report().uncertified_steps, env.shield.certificate.findings) == (
+        0,
+        0,
+        (),
+    )
 
 
 def test_wrong_use():

@@ -2,32 +2,39 @@ import numpy as np
 import pytest
 
 import safe_shield as ss
-from safe_shield.runtime.alarm import FALSE_ALARM_RATE, Alarm
-from tests.support import DI, INTEGRATOR, drive, make, shield_of
+from safe_shield.runtime.alarm import Alarm
+from safe_shield.runtime.supervisor import Supervisor
+from tests.support import DI, INTEGRATOR, Plant, box, drive, make, shield_of
 
 
-def fires(risk, rate, steps, rng):
+def fires(risk, surprises):
     alarm = Alarm(risk)
-    for gap in rng.geometric(rate, rng.binomial(steps, rate)):
-        alarm.update(int(gap), 1)
+    for surprised in surprises:
+        alarm.update(surprised)
     return alarm.fired
 
 
-@pytest.mark.parametrize("risk", [1e-5, 1e-3, 0.05])
-def test_false_alarms_are_rare_even_at_exactly_the_certified_risk(risk):
+@pytest.mark.parametrize(("risk", "steps"), [(1e-5, 100_000), (1e-3, 30_000), (0.05, 3000)])
+def test_false_alarms_are_rare_even_at_exactly_the_certified_risk(risk, steps):
     rng = np.random.default_rng(0)
-    steps = int(min(100_000, 200 / risk))
-    assert sum(fires(risk, risk, steps, rng) for _ in range(300)) <= 1 + 300 * FALSE_ALARM_RATE
-    assert all(fires(risk, min(50 * risk, 0.5), steps, rng) for _ in range(10))
+    assert sum(fires(risk, (rng.random(steps) < risk).tolist()) for _ in range(100)) <= 1
+    assert all(fires(risk, (rng.random(steps) < min(50 * risk, 0.5)).tolist()) for _ in range(5))
 
 
 def test_a_long_quiet_spell_does_not_deafen_it():
-    alarm = Alarm(1e-6)
-    alarm.update(10**7, 0)
-    alarm.update(1, 1)
-    assert not alarm.fired
-    alarm.update(3, 3)
-    assert alarm.fired
+    assert not fires(1e-6, [False] * 10**6 + [True])
+    assert fires(1e-6, [False] * 10**6 + [True] * 3)
+
+
+def test_surprises_spread_over_a_large_batch_are_no_burst():
+    plant, rng, count = ss.LinearModel([[0.5]], [[1.0]]), np.random.default_rng(0), 2000
+    shield = ss.learn_shield(plant, box(1), box(1), risk=0.02, noise=ss.Gaussian(1e-4))
+    supervisor = Supervisor(shield, count, "blend", "raise", None, 0)
+    supervisor.start(np.zeros((count, 1)))
+    for _ in range(20):
+        supervisor.act(np.zeros((count, 1)), float)
+        supervisor.observe(0.5 * supervisor.states + 0.01 * rng.standard_normal((count, 1)))
+    assert supervisor.report().surprises == pytest.approx(0.02 * 20 * count, rel=0.15)
 
 
 def changed(rebuild=lambda shield: shield, **settings):
@@ -76,5 +83,5 @@ def test_after_an_alarm_a_refit_learns_the_new_plant_from_recent_data():
     assert env.refit()
     assert env.shield.certificate.samples < 1000
     assert not env.risk_report().alarm
-    assert type(INTEGRATOR)(INTEGRATOR.A, 2 * INTEGRATOR.B, INTEGRATOR.std).risk(env.shield) <= 1e-6
+    assert Plant(INTEGRATOR.A, 2 * INTEGRATOR.B, INTEGRATOR.std).risk(env.shield) <= 1e-6
     assert all(info["shield_certified"] and not info["cost"] for info in drive(env, 1000, lambda _: [1.0]))

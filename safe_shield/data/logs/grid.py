@@ -9,6 +9,7 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
+from safe_shield.core.progress import progress
 from safe_shield.data.logs.cells import NumberReader, is_number, is_text
 from safe_shield.data.logs.table import Column, Query, Table, UnknownColumnError, find_column
 
@@ -26,7 +27,7 @@ def read_grid(
     head = list(itertools.islice((row for row in rows if not _is_blank(row[1])), _HEAD_ROWS))
     start, header, found = _find_header(head, query, source)
     body = _Body(header, found, query, source, NumberReader(source, query.decimal, comma_is_usual), aligned)
-    remaining = itertools.chain(head[start:], rows)
+    remaining = iter(progress(itertools.chain(head[start:], rows), "reading", " rows"))
     while chunk := list(itertools.islice(remaining, _CHUNK_ROWS)):
         body.take(chunk)
     return body.table()
@@ -58,7 +59,9 @@ def _find_header(head: list[Row], query: Query, source: str) -> tuple[int, list[
     first = next(index for index, count in enumerate(counts) if count >= usual)
     # Above the first full row of numbers, the header is the earliest of the rows with the most words.
     words = [sum(map(is_text, _labels(cells))) - 0.5 * _is_comment(cells) for _, cells in head[:first]]
-    by_name = any(isinstance(column, str) and not column.strip().lstrip("-").isdigit() for column in query.columns)
+    by_name = any(
+        isinstance(column, str) and not column.removeprefix("column").strip(" -").isdigit() for column in query.columns
+    )
     likely = [
         index for index in np.argsort(np.negative(words), kind="stable") if by_name or words[index] >= usual - 0.5
     ]

@@ -79,8 +79,9 @@ def find_column(column: Column, header: Sequence[str], source: str) -> tuple[int
                 return found[0], header[found[0]].strip() if level == 2 else column.strip()
             if found:
                 raise DataError(f"{source}: {column!r} matches the columns at positions {found}. Give a position.")
-    if re.fullmatch(r"-?[0-9]+", str(column).strip()) and -len(header) <= int(column) < len(header):
-        position = int(column) % len(header)
+    number = re.fullmatch(r"(?:column )?(-?[0-9]+)", str(column).strip())
+    if number and -len(header) <= int(number[1]) < len(header):
+        position = int(number[1]) % len(header)
         return position, header[position].strip() or f"column {position}"
     named = [repr(name.strip()[:40]) for name in header if name.strip()]
     listing = ", ".join(named[:_LISTED]) + (", ..." if len(named) > _LISTED else "")

@@ -60,7 +60,10 @@ def test_files_as_people_save_them(tmp_path, variant):
 
 @pytest.mark.parametrize("header", [HEADER + "\n", "", "# made by a logger\n"])
 def test_columns_by_position(tmp_path, header):
-    assert load(tmp_path, header + "\n".join(ROWS), states=[1, 2], actions=[-1], time=0).states.tolist() == VALUES[:-1]
+    assert (
+        load(tmp_path, header + "\n".join(ROWS), states=[1, "column 2"], actions=[-1], time=0).states.tolist()
+        == VALUES[:-1]
+    )
 
 
 @pytest.mark.parametrize(
