@@ -35,30 +35,23 @@ def delay(case: tuple[str, int]) -> dict[str, Any]:
     return {"plant": plant, "steps": step - _CHANGE_AT + 1, "violations": env.risk_report().violations}
 
 
-def false_alarm(case: tuple[float, int]) -> dict[str, Any]:
+def false_alarm(seed: int) -> dict[str, Any]:
     """Run a random agent for 100,000 steps on the unchanged double integrator, each run with its own shield."""
-    risk, seed = case
     env, truth = make("DoubleIntegrator")
-    loop = ss.ShieldLoop(quiet_shield(ss.collect(env, 2000, seed=seed), truth.safe_set, env.action_space, risk=risk))
+    loop = ss.ShieldLoop(quiet_shield(ss.collect(env, 2000, seed=seed), truth.safe_set, env.action_space))
     rng, state = np.random.default_rng(seed), np.zeros(2)
     for proposal, noise in zip(
         rng.uniform(-1, 1, _STEPS + 1), truth.noise_std * rng.standard_normal((_STEPS + 1, 2)), strict=True
     ):
         state = truth.model.A @ state + truth.model.B @ loop.step(state, proposal).action + noise
-    return {"risk": risk, "runs": 1, "alarms": loop.risk_report().alarm, "surprises": loop.risk_report().surprises}
+    return {"runs": 1, "alarms": loop.risk_report().alarm, "surprises": loop.risk_report().surprises}
 
 
 def main() -> None:
     delays = in_parallel(delay, list(itertools.product(SMALL_PLANTS, range(10)))).groupby("plant", sort=False)
     totals = {"fastest": ("steps", "min"), "slowest": ("steps", "max"), "most_violations": ("violations", "max")}
     publish(delays.agg(**totals).reset_index(), "alarm_delay")
-    publish(
-        in_parallel(false_alarm, list(itertools.product((1e-6, 1e-2), range(_RUNS))))
-        .groupby("risk")
-        .sum()
-        .reset_index(),
-        "alarm_false",
-    )
+    publish(in_parallel(false_alarm, range(_RUNS)).sum().to_frame().T, "alarm_false")
 
 
 if __name__ == "__main__":

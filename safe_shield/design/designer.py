@@ -27,7 +27,7 @@ from safe_shield.design.uncertainty import Evidence, bound_uncertainty, gather_e
 # Unless actions are known to be single precision, the origin must not change the design: this covers one near zero.
 _LEAST_ROUNDING = 1e-6
 # Where a limit is missing, the set reaches this many times the signal's own range.
-_HORIZON = 100.0
+_NEAR_HORIZON, _FAR_HORIZON = 4.0, 100.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,9 +53,16 @@ class Designer:
         self._check_sample_count(source)
         self.frame = choose_frame(source, self.low, self.high)
 
-    def whole_box(self) -> Array:
-        """Return the scaled lower and upper limits as two rows, closed where they are open."""
-        return np.clip((np.array([self.low, self.high]) - self.frame.origin) / self.frame.scale, -_HORIZON, _HORIZON)
+    def boxes(self, fit: Fit) -> list[Array]:
+        """Return the scaled lower and upper limits as two rows, closed where they are open: first near, then far.
+
+        Volume gained far out along an open side would be paid for with wider margins at the limits that matter.
+        """
+        limits = (np.array([self.low, self.high]) - self.frame.origin) / self.frame.scale
+        far, is_open = np.clip(limits, -_FAR_HORIZON, _FAR_HORIZON), np.abs(limits) > _FAR_HORIZON
+        if fit.exact or not is_open.any():
+            return [far]
+        return [np.where(is_open, np.clip(limits, -_NEAR_HORIZON, _NEAR_HORIZON), far), far]
 
     def examine(self, source: Source) -> Evidence:
         """Fit the plant to `source`, which is the designer's own or some of its rows."""

@@ -1,5 +1,6 @@
 """Why no set exists, and what would help."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -61,47 +62,51 @@ def refuse(
         )
     if best.load < FEASIBLE_LOAD:
         return cap_error(problem.A + problem.B @ best.gain)
-    chain = Chain(problem, best.gain, best.shift)
-    binding = list(
-        dict.fromkeys(problem.labels[index] for index in np.argsort(-chain.load) if chain.load[index] > 0.8 * best.load)
-    )
-    factor = uncertainty.factor(request.risk, MAX_FACETS)
+    loads = Chain(problem, best.gain, best.shift).load
+    tight = [problem.labels[index] for index in np.argsort(-loads) if loads[index] > 0.8 * best.load]
+    binding = list(dict.fromkeys(tight))
 
     def load(disturbance: Disturbance) -> float:
         changed = Disturbance(disturbance.roots, problem.disturbance.segments)
         return Chain(replace(problem, disturbance=changed), best.gain, best.shift).worst_load()
 
-    if len(uncertainty.ellipses):
-        known = Disturbance(uncertainty.spread[None] * factor / np.sqrt(fit.samples), np.zeros((len(fit.A), 0)))
-    else:
-        known = uncertainty.disturbance(factor, 0.0)
-    if (floor := load(known)) < _TARGET_LOAD and fit.samples:
-        needed = fit.samples * ((best.load - floor) / (_TARGET_LOAD - floor)) ** 2
-        data = f"More data would help: about {float(f'{needed:.2g}'):,.0f} samples like these."
-    elif DATA_REGION in binding:
-        data = "More data of the same kind would not help; data over a wider range, and nearer rest, would."
-    else:
-        data = "More data would not help."
-    risks = [10.0**power for power in range(-15, 0) if 10.0**power > request.risk and uncertainty.kind != "empirical"]
-    enough = [
-        risk
-        for risk in risks
-        if load(uncertainty.disturbance(uncertainty.factor(risk, MAX_FACETS), leverage)) < _TARGET_LOAD
+    advice = [
+        _data_advice(best.load, load(_noise_alone(uncertainty, request.risk, fit.samples)), fit.samples, binding),
+        _risk_advice(load, uncertainty, request.risk, leverage),
+        "Wider limits alone would not help."
+        if DATA_REGION in binding
+        else f"Wider limits would help: about {best.load / _TARGET_LOAD:.3g} times as wide.",
     ]
-    if enough:
-        risk_advice = f"A larger risk would help: {enough[0]:g} is enough."
-    else:
-        risk_advice = (
-            f"A larger risk {'narrows the margins too' if uncertainty.kind == 'empirical' else 'alone would not help'}."
-        )
     rounded = ", the rounding to discrete actions" if request.discrete else ""
-    wider = (
-        ""
-        if binding == [DATA_REGION]
-        else f" Wider limits would help: about {best.load / _TARGET_LOAD:.3g} times as wide."
-    )
     return InfeasibleError(
         f"The noise is too large for the set: under the best gain found, the noise{rounded} and the doubt about the "
-        f"model need {best.load:.3g} times the room there is. The limit that binds: {'; '.join(binding[:4])}. "
-        f"{data} {risk_advice}{wider}"
+        f"model need {best.load / FEASIBLE_LOAD:.3g} times the room there is. The limit that binds: "
+        f"{'; '.join(binding[:4])}. {' '.join(advice)}"
     )
+
+
+def _noise_alone(uncertainty: Uncertainty, risk: float, samples: int) -> Disturbance:
+    """Return the disturbance that endless data would leave."""
+    factor = uncertainty.factor(risk, MAX_FACETS)
+    if len(uncertainty.ellipses):
+        return Disturbance(uncertainty.spread[None] * factor / np.sqrt(samples), uncertainty.spread[:, :0])
+    return uncertainty.disturbance(factor, 0.0)
+
+
+def _data_advice(load: float, floor: float, samples: int, binding: list[str]) -> str:
+    """What the load exceeds its floor by shrinks with the root of the sample count."""
+    if samples and floor < _TARGET_LOAD:
+        needed = samples * ((load - floor) / (_TARGET_LOAD - floor)) ** 2
+        return f"More data would help: about {float(f'{needed:.2g}'):,.0f} samples like these."
+    if DATA_REGION in binding:
+        return "More data of the same kind would not help; data over a wider range, and nearer rest, would."
+    return "More data would not help."
+
+
+def _risk_advice(load: Callable[[Disturbance], float], uncertainty: Uncertainty, risk: float, leverage: float) -> str:
+    if uncertainty.kind == "empirical":
+        return "A larger risk narrows the margins too."
+    for larger in (10.0**power for power in range(-15, 0) if 10.0**power > risk):
+        if load(uncertainty.disturbance(uncertainty.factor(larger, MAX_FACETS), leverage)) < _TARGET_LOAD:
+            return f"A larger risk would help: {larger:g} is enough."
+    return "A larger risk alone would not help."

@@ -221,6 +221,11 @@ def test_a_contractive_box_in_many_states_is_certified_whole_about_its_middle():
     assert np.abs(shield.equilibrium).max() < 0.3
 
 
+def test_an_open_side_does_not_keep_the_agent_from_the_stated_limit():
+    shield = ss.learn_shield(Plant([[0.5]], [[0.3]], 0.01).log(1500), ss.Polytope.box([-np.inf], [0.5]), box(1))
+    assert 0.5 * 0.49 + 0.3 * shield.filter([0.49], [1.0])[0] > 0.5 - 10 * 0.01
+
+
 def test_risk_per_episode():
     certificate = ss.learn_shield(INTEGRATOR.log(500), *UNIT, risk=1e-3, horizon=200).certificate
     assert certificate.risk == 5e-6
