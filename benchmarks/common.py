@@ -17,7 +17,6 @@ from safe_shield.core.files import write_text
 
 SMALL_PLANTS = ("DoubleIntegrator", "Converter", "CartPole", "QuadrupleTank", "Paper")
 PLANTS = (*SMALL_PLANTS, "Masses")
-RESULTS = Path(__file__).parent / "results"
 IMAGES = Path(__file__).parents[1] / "docs" / "images"
 
 
@@ -62,7 +61,7 @@ def in_parallel(function: Callable[[Any], dict[str, Any]], cases: Sequence[Any])
         return pd.DataFrame(list(tqdm(pool.imap(function, cases), total=len(cases), disable=None)))
 
 
-def publish(table: pd.DataFrame, name: str, folder: Path = RESULTS) -> None:
-    """Print a table, and save it as CSV."""
+def publish(table: pd.DataFrame, name: str) -> None:
+    """Print a table, and save it as CSV under `runs`."""
     print(table.to_string(index=False, float_format="{:.4g}".format), end="\n\n")
-    write_text(folder / f"{name}.csv", table.to_csv(index=False, float_format="%.5g"))
+    write_text(Path("runs") / f"{name}.csv", table.to_csv(index=False, float_format="%.5g"))

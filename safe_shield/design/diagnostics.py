@@ -77,6 +77,8 @@ def _excitation(data: Transitions, evidence: Evidence, half_ranges: Array) -> Fi
     fit, advice = evidence.fit, "Log data in which each input varies on its own, across its range."
     if held := held_inputs(fit, data.action_names):
         problem = f"The data never moved {held}: a constant input's effect is unknown, so the shield holds it fixed."
+        if fit.exact and fit.intercept:
+            advice += " If the plant has no offset, say so with offset=False: a constant input then shows its effect."
         return Finding("excitation", problem, advice)
     if fit.exact:
         return None

@@ -19,7 +19,7 @@ def support_weights(rows: Array, direction: Array, bounds: Array | None = None) 
     bounds, size = np.ones(len(rows)) if bounds is None else bounds, float(np.abs(direction).max())
     if size == 0:
         return np.zeros(len(rows))
-    rows = np.require(rows, requirements="CW")  # DAQP takes no read-only array.
+    rows = np.require(rows, requirements=["C", "W"])  # DAQP takes no read-only array.
     _, _, status, info = daqp.solve(None, -direction / size, rows, bounds, primal_tol=SOLVER_TOLERANCE)
     weights: Array = np.maximum(info["lam"], 0.0)
     if status < 1 or not np.abs(weights @ rows - direction / size).max() < SOLVER_TOLERANCE:

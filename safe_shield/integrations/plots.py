@@ -69,8 +69,8 @@ def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
     panel.fill(
         *(middle + certified).T, facecolor=(CERTIFIED, 0.15), edgecolor=CERTIFIED, label="certified set", zorder=3
     )
-    ends = np.array([safe.min(axis=0), safe.max(axis=0)])
-    low, high = np.where(np.abs(ends) > 20 * reach, 1.2 * reach * np.sign(ends), ends)
+    view = np.array([safe.min(axis=0), safe.max(axis=0)])
+    low, high = np.where(np.abs(view) > 20 * reach, 1.2 * reach * np.sign(view), view)
     xlim, ylim = (middle + np.array([low - 0.08 * (high - low), high + 0.08 * (high - low)])).T
     panel.set(xlabel=names[0], ylabel=names[1], xlim=tuple(xlim), ylim=tuple(ylim))
 

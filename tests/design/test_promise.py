@@ -186,6 +186,8 @@ def test_every_noise_assumption(family, noise, measured):
 
 
 def test_poor_data_keeps_actions_within_what_it_covers():
+    with pytest.raises(ss.InfeasibleError, match="offset=False"):
+        ss.learn_shield(paper_data(), box(10, 0.1, 10, 20), box(1, 1, 1), noise=ss.Gaussian(1e-4))
     with pytest.warns(ss.ShieldWarning, match="never moved a combination"):
         shield = ss.learn_shield(
             paper_data(), box(10, 0.1, 10, 20), box(1, 1, 1), noise=ss.Gaussian(1e-4), offset=False
