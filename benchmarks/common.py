@@ -5,6 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -57,8 +58,8 @@ def one_thread_per_worker() -> None:
 def in_parallel(function: Callable[[Any], dict[str, Any]], cases: Sequence[Any]) -> pd.DataFrame:
     """Return one row for each case, computed on all cores."""
     one_thread_per_worker()
-    with multiprocessing.get_context("spawn").Pool() as pool:
-        return pd.DataFrame(list(tqdm(pool.imap(function, cases), total=len(cases), disable=None)))
+    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pd.DataFrame(list(tqdm(pool.map(function, cases), total=len(cases), disable=None)))
 
 
 def publish(table: pd.DataFrame, name: str) -> None:

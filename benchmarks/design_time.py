@@ -13,7 +13,7 @@ from benchmarks.common import IMAGES, PLANTS, make, publish, quiet_shield
 from safe_shield.core.limits import MAX_STATES
 from safe_shield.integrations.plots import save_figure
 
-_SEEDS = 5
+_SEEDS = 3
 
 
 def chain(masses: int) -> gym.Env[Any, Any]:
@@ -59,7 +59,7 @@ def main() -> None:
         lowest_share=("share", "min"),
     )
     publish(summary.reset_index(), "design_time")
-    scaling = pd.DataFrame({"states": n} | measure(chain(n // 2), 5000, 0) for n in range(2, MAX_STATES + 1, 2))
+    scaling = pd.DataFrame({"states": n} | measure(chain(n // 2), 5000, 0) for n in (2, 4, 6, 8, 12, 16, MAX_STATES))
     publish(scaling, "scaling")
     plot(scaling)
 

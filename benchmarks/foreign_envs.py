@@ -76,8 +76,8 @@ def least_data(case: tuple[int, int]) -> dict[str, Any]:
 def main() -> None:
     arms = [(PENDULUM, "ppo", arm) for arm in ("unshielded", "shielded", "refitting")]
     arms += [(CART_POLE, "dqn", "unshielded"), (CART_POLE, "dqn", "shielded"), (CART_POLE, "maskable_ppo", "shielded")]
-    publish(in_parallel(training, [(*arm, seed) for arm in arms for seed in range(2)]), "foreign_training")
-    rows = in_parallel(least_data, list(itertools.product((100, 200, 300, 500), range(4))))
+    publish(in_parallel(training, [(*arm, 0) for arm in arms]), "foreign_training")
+    rows = in_parallel(least_data, list(itertools.product((100, 200, 300), range(4))))
     totals = {
         "logs": "sum",
         "certified": "sum",

@@ -12,7 +12,7 @@ from benchmarks.judge import sampled_risk, worst_means
 from safe_shield.plants.noise import FAMILIES
 
 RISK = 0.01
-_DATA_SETS = 50
+_DATA_SETS = 30
 _SAMPLES = 5000
 _DRAWS = 200_000
 _HALF_SPACE = ss.Polytope([[0, 1, 0, 0]], [0.1])

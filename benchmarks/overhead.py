@@ -57,7 +57,7 @@ def time_end_to_end(shield: ss.Shield) -> float:
         PPO("MlpPolicy", env, seed=0, device="cpu")
         for env in (make(_PLANT)[0], ss.SafeShieldWrapper(make(_PLANT)[0], shield))
     ]
-    times = np.zeros((20, 2))
+    times = np.zeros((12, 2))
     for turn, side in np.ndindex(*times.shape):
         start = time.perf_counter()
         models[side].learn(2048, reset_num_timesteps=False)
