@@ -23,6 +23,8 @@ _ZOOMS = (0.8, 0.6, 0.45)
 _TOLERATED_SHARE = 0.8
 _AIMED_SHARE = 0.7
 _WIDENINGS = 2
+_MOST_OF_THE_SET = 0.2
+_MOST_STARTS = 1000
 
 View = tuple[Transitions, Array]
 
@@ -40,23 +42,37 @@ def design_locally(designer: Designer, data: Transitions, box: Array, findings: 
             for _ in range(_WIDENINGS + 1):
                 certificate = (designer.draft(evidence, zoomed, findings, widening) if misses else draft).finish()
                 if (share := curvature.share_of_margins(certificate)) <= _TOLERATED_SHARE:
-                    return certificate
+                    stranded = misses and _strands_the_plant(certificate, misses[0][1], data)
+                    return _nearest_miss(misses) if stranded else certificate
                 misses.append((share, certificate))
                 widening *= share / _AIMED_SHARE
         except (DataError, InfeasibleError):
             continue
+    return _nearest_miss(misses)
+
+
+def _strands_the_plant(covered: Certificate, first: Certificate, data: Transitions) -> bool:
+    """Say whether cover cost most of the set, and with it states in which the logged episodes began."""
+    starts = first.frame.states(data.states[data.starts][:_MOST_STARTS])
+    before, after = (
+        ((starts - each.point[: each.frame.n]) @ each.facets.T <= 1).all(axis=1) for each in (first, covered)
+    )
+    return covered.volume < _MOST_OF_THE_SET * first.volume and bool((before & ~after).any())
+
+
+def _nearest_miss(misses: list[tuple[float, Certificate]]) -> Certificate:
+    """Return the best covered certificate that keeps half of the first one's volume, with a finding that says so."""
     if not misses:
         raise InfeasibleError("No set could be proved near the data. Log more data, or allow a larger risk.")
-    # With no cover to be had, a slightly better one is not worth most of the set.
     roomy = [miss for miss in misses if miss[1].volume >= misses[0][1].volume / 2]
     share, certificate = min(roomy, key=lambda miss: miss[0])
     doubt = Finding(
         "extrapolation",
         f"At the edge of the certified set the nonlinearity is estimated at {share:.0%} of the margins, and wider "
-        "margins leave no set.",
+        "margins leave no usable set.",
         "Narrow the limits to the range in which the plant will run, and log data there.",
     )
-    return replace(certificate, findings=(*findings, doubt))
+    return replace(certificate, findings=(*certificate.findings, doubt))
 
 
 def _largest_draft(designer: Designer, views: list[View], findings: tuple[Finding, ...]) -> tuple[int, Draft]:
