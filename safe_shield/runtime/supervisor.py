@@ -46,7 +46,6 @@ class Supervisor:
         self.alarm = Alarm(shield.certificate.risk)
         self.states = np.full((count, self._stacking.size), np.nan)
         self.codes = np.zeros((count, 1), np.uint8)
-        self.earlier: Transitions | None = None
         self._actions = np.zeros((count, len(shield.equilibrium_action)))
         self._guessed = np.zeros(count, int)  # Steps until the stacked history is all real.
         self._tally = [0] * _CODES
@@ -115,8 +114,6 @@ class Supervisor:
             count = as_count(recent, "recent")
         elif fired:
             count = self._steps - self._alarm_step
-        if data is None and recent is None and not fired:
-            data = self.earlier
         self._attempts += 1
         states, known = self.states[np.isfinite(self.states).all(axis=1)], self.shield.certificate.findings
         rows = refit.remembered(self.shield, self._memory, count)
@@ -124,7 +121,7 @@ class Supervisor:
         if result.swapped:
             self._refits += 1
             if fired:
-                self.alarm, self.earlier = Alarm(self.shield.certificate.risk), None
+                self.alarm = Alarm(self.shield.certificate.risk)
                 self._memory.count = min(count, self._memory.count)
             for finding in self.shield.certificate.findings:
                 if finding.kind not in {each.kind for each in known}:
