@@ -47,9 +47,12 @@ static int open_rows(PyObject *object, Rows *rows, const char *types, Py_ssize_t
         PyErr_Clear();
         return 0;
     }
-    rows->type = view->format[0];
+    /* Arrays read from files often spell out the native byte order. */
+    const char *format = view->format + (view->format[0] == '=' || view->format[0] == (PY_LITTLE_ENDIAN ? '<' : '>'));
+    if (!view->itemsize || (uintptr_t)view->buf % view->itemsize) return 0;
+    rows->type = format[0];
     rows->rows = view->ndim == 2 ? view->shape[0] : 1;
-    return strchr(types, rows->type) && !view->format[1] && (view->ndim == 1 || view->ndim == 2) &&
+    return strchr(types, rows->type) && !format[1] && (view->ndim == 1 || view->ndim == 2) &&
            view->shape[view->ndim - 1] == width;
 }
 

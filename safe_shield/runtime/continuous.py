@@ -6,7 +6,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.runtime import kernel
 from safe_shield.runtime.codes import CHANGED, FALLBACK, STUCK, UNCERTIFIED
-from safe_shield.runtime.numpy_kernel import cast
+from safe_shield.runtime.numpy_kernel import UNFIT, cast
 from safe_shield.runtime.recovery import Recovery
 from safe_shield.runtime.tables import Tables
 
@@ -28,6 +28,8 @@ class ContinuousFilter:
     def apply(self, states: Array, proposals: Array, out: Array, codes: Array, mode: str) -> None:
         """Fill `out` and the column `codes` for a batch of contiguous float arrays."""
         found = self.blend(states, proposals, out, codes)
+        if found == UNFIT:
+            raise TypeError("the kernel cannot read these arrays, so no action was computed; pass plain float arrays")
         project = self.projects and mode == "project"
         if found > CHANGED or (found and project):
             for row in np.flatnonzero(codes[:, 0] > (0 if project else CHANGED)):

@@ -146,7 +146,7 @@ class Shield:
         return shield_from_json(read_text(path, MAX_SHIELD_BYTES), str(path))
 
     def _states(self, state: ArrayLike) -> tuple[Array, bool]:
-        states, n = np.atleast_1d(np.asarray(state, dtype=np.float64)), len(self.equilibrium)
+        states, n = np.atleast_1d(np.array(state, dtype=np.float64)), len(self.equilibrium)
         if states.ndim > 2 or states.shape[-1] != n:
             stacked = " This shield stacks history: run it in a ShieldLoop." if self.certificate.stacking.depth else ""
             raise ValueError(f"state must have shape ({n},) or (batch, {n}), got {states.shape}.{stacked}")
@@ -184,8 +184,8 @@ def as_proposals(action: Any, count: int, width: int) -> Array:
     proposals = np.asarray(action)
     if proposals.dtype.kind not in "fiub":
         raise TypeError(f"action must hold real numbers, got {action!r}")
-    if proposals.dtype.char not in "fd" or not proposals.dtype.isnative:
-        proposals = proposals.astype(np.float64)
+    # A fresh copy is aligned and in native byte order, as the kernel needs.
+    proposals = proposals.astype(np.float32 if proposals.dtype.char == "f" else np.float64)
     if proposals.shape == (count, width):
         return np.ascontiguousarray(proposals)
     if proposals.ndim <= 1 and proposals.size == width:

@@ -168,6 +168,20 @@ def test_a_held_input_stays_where_the_data_had_it():
     assert "u2, which the data never moved" in str(shield.certificate)
 
 
+@pytest.mark.parametrize("marked", [True, False])
+def test_arrays_with_a_marked_byte_order_or_no_alignment(marked):
+    def odd(values):
+        if marked:  # As read from MATLAB and HDF5 files.
+            return values.view(values.dtype.newbyteorder("<"))
+        return np.frombuffer(b"x" + values.tobytes(), offset=1)
+
+    shield, state, action = shield_of(DI), np.array([0.9, 0.3]), np.array([1.0])
+    expected = shield.decide(state, action)
+    for arguments in ((odd(state), action), (state, odd(action))):
+        decision = shield.decide(*arguments)
+        assert (decision.action.tolist(), decision[1:]) == (expected.action.tolist(), expected[1:])
+
+
 def test_inputs_in_any_form():
     shield, expected = shield_of(DI), shield_of(DI).filter(np.array([0.9, 0.3]), np.array([1.0]))
     strided = np.array([[0.9, 9, 0.3]] * 2)[:, ::2]
