@@ -16,6 +16,8 @@ _MAX_DOUBLINGS = 11
 _BINDING_HORIZON = 0.8
 _MAX_ROWS = 768
 _SOFT_MAXIMUM = 30.0
+# Rays and rows with so few bits multiply exactly in single precision, so every processor picks the same facet.
+_RAY_GRID, _ROW_GRID = 2.0**9, 2.0**14
 
 Score = tuple[float, Array, Array]
 
@@ -24,7 +26,7 @@ class Chain:
     """The successors of every limit under `gain`, about the equilibrium moved by `shift`."""
 
     def __init__(self, problem: Problem, gain: Array, shift: Array) -> None:
-        self.problem = problem
+        self.problem, self.shift = problem, shift
         step = (problem.A + problem.B @ gain) / problem.contraction
         self.slack = problem.h - problem.Hp @ shift
         self.rate = spectral_radius(step)
@@ -79,19 +81,28 @@ class Chain:
         points = rays * (radii ** (n / 2 + 1))[:, None] @ shape.T
         return matrix_root(points.T @ points / (radii**n).sum() * n / (n + 2))
 
-    def volume_score(self, shape: Array, rays: Array) -> Score:
+    def volume_score(self, shape: Array, rays: Array, anchor: Array) -> Score:
         """Return minus the log of the set's volume, from its radius along `rays @ shape.T`, and the gradients.
 
-        The value is infinite for a set that takes too many steps to settle.
+        The rays start at the equilibrium of the shift `anchor`. Were they to move with the equilibrium, the estimate
+        would change while the set stays the same, and a search would chase that. The value is infinite for a set
+        that takes too many steps to settle, or that has left the anchor behind.
         """
-        n, bounds = len(shape), (self.slack - self.spent).ravel()
+        n, nothing = len(shape), (np.inf, np.zeros(self.problem.B.T.shape), np.zeros(len(self.problem.point)))
+        moved = self.problem.along[:n] @ (self.shift - anchor)
+        bounds = (self.slack - self.spent).ravel() + self.rows @ moved
+        if bounds.min() <= 0:
+            return nothing
         rows = self.rows @ shape / bounds[:, None]
+        coarse_rays = np.round(rays * _RAY_GRID)
+        rays = coarse_rays / np.linalg.norm(coarse_rays, axis=1, keepdims=True)
         nearest = (rays @ rows[: len(self.slack)].T).max(axis=1).min()
         chosen = self._thin(np.flatnonzero(np.einsum("ij,ij->i", rows, rows) >= nearest**2))
-        values = rays @ rows[chosen].T.astype(np.float32)
+        coarse_rows = np.round(rows[chosen] * (_ROW_GRID / np.linalg.norm(rows[chosen], axis=1).max()))
+        values = coarse_rays.astype(np.float32) @ coarse_rows.T.astype(np.float32)
         active = chosen[values.argmax(axis=1)]
         if len(self.powers) == _MAX_DOUBLINGS and active.max() > _BINDING_HORIZON * len(bounds):
-            return np.inf, np.zeros(self.problem.B.T.shape), np.zeros(len(self.problem.point))
+            return nothing
         gauges = np.einsum("ij,ij->i", rows[active], rays)
         weights = gauges**-n
         value = -np.log(weights.mean()) - np.linalg.slogdet(shape)[1]
@@ -100,7 +111,8 @@ class Chain:
         np.add.at(by_row, active, (weights / gauges)[:, None] * (rays @ shape.T))
         by_bound = -np.bincount(active, weights, len(bounds)).reshape(self.spent.shape)
         later = by_bound.sum(axis=0) - np.cumsum(by_bound, axis=0)
-        return float(value), *self._pull_back(by_row, -later, by_bound.sum(axis=0))
+        by_gain, by_shift = self._pull_back(by_row + np.outer(by_bound, moved), -later, by_bound.sum(axis=0))
+        return float(value), by_gain, by_shift + by_bound.ravel() @ self.rows @ self.problem.along[:n]
 
     def _thin(self, indices: Array) -> Array:
         """Keep every k-th step of long chains, whose neighbouring rows are nearly the same."""

@@ -11,6 +11,8 @@ from safe_shield.core.arrays import Array
 
 _FIRST_STEP = 0.1
 _LINE_TRIALS = 12
+# Steps are rounded to this grid. Otherwise each kink amplifies the last bits, in which processors differ.
+_GRID = 2.0**-20
 
 
 def descend(objective: Callable[[Array], tuple[float, Array]], size: int, budget: int, enough: float) -> Array:
@@ -39,9 +41,10 @@ def _line_search(
     """Return the step taken with its value and gradient, if any step helps, and the evaluations spent."""
     low, high, length, found = 0.0, np.inf, 1.0, None
     for trial in range(_LINE_TRIALS):
-        new_value, gradient = objective(point + length * direction)
+        step = np.round(length * direction / _GRID) * _GRID
+        new_value, gradient = objective(point + step)
         if new_value < value + 1e-4 * length * slope:
-            low, found = length, (length * direction, new_value, gradient)
+            low, found = length, (step, new_value, gradient)
             if gradient @ direction > 0.9 * slope or high < np.inf:
                 return found, trial + 1
         else:

@@ -16,9 +16,8 @@ from safe_shield.design.problem import Problem
 FEASIBLE_LOAD = 0.97
 _COMFORTABLE_LOAD = 0.7
 _LOAD_BUDGET = 80
-# Keeps the equilibrium well inside the limits. Seen from near an edge the volume estimate is noisy, the more so with
-# many states, and the descent would chase that noise.
-_CENTRING = 0.004
+# Keeps the equilibrium in the middle of the limits where that costs no volume.
+_CENTRING = 0.002
 _INPUT_WEIGHTS = 10.0 ** np.arange(-3.0, 3.1)
 
 
@@ -37,7 +36,7 @@ def rate_candidate(problem: Problem, gain: Array, shift: Array) -> Candidate:
     chain = Chain(problem, gain, shift)
     if chain.worst_load() >= FEASIBLE_LOAD:
         return Candidate(gain, shift, chain.worst_load(), -np.inf)
-    return Candidate(gain, shift, chain.worst_load(), -chain.volume_score(chain.shape(), _rays(problem, 0))[0])
+    return Candidate(gain, shift, chain.worst_load(), -chain.volume_score(chain.shape(), _rays(problem, 0), shift)[0])
 
 
 def best_of(candidates: list[Candidate]) -> Candidate:
@@ -79,7 +78,7 @@ def enlarge(problem: Problem, start: Candidate, budget: int, seed: int) -> Candi
     def score(chain: Chain) -> Score | None:
         if chain.worst_load() >= FEASIBLE_LOAD:
             return None
-        value, by_gain, by_shift = chain.volume_score(shape, rays)
+        value, by_gain, by_shift = chain.volume_score(shape, rays, start.shift)
         centring = _CENTRING * len(shape) ** 2
         return (
             value - centring * np.log(chain.slack).sum(),
@@ -101,7 +100,7 @@ def _load(chain: Chain) -> Score | None:
 
 def _rays(problem: Problem, seed: int) -> Array:
     n = len(problem.A)
-    return unit_rays(256 if n <= 2 else min(400 * n, 4096), n, seed).astype(np.float32)
+    return unit_rays(256 if n <= 2 else min(400 * n, 4096), n, seed)
 
 
 def _improve(

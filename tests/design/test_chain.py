@@ -15,15 +15,17 @@ PROBLEM = Problem(
     INTEGRATOR.A, INTEGRATOR.B, ROWS[:, :2], ROWS[:, 2:], np.ones(6), ROWS @ ALONG, ALONG, np.zeros(3), NOISE, 0.999, ()
 )
 GAIN, SHIFT, RAYS = np.array([[-0.7, -1.2]]), np.array([0.1, 0, 0]), unit_rays(2000, 2, 0)
+ANCHOR = np.array([-0.1, 0, 0])
 
 
 def test_the_volume_estimate_matches_the_exact_set():
-    estimate = np.pi * np.exp(-Chain(PROBLEM, GAIN, SHIFT).volume_score(np.eye(2), RAYS)[0])
+    estimate = np.pi * np.exp(-Chain(PROBLEM, GAIN, SHIFT).volume_score(np.eye(2), RAYS, ANCHOR)[0])
     assert estimate == pytest.approx(centred_volume(contractive_set(PROBLEM.moved(SHIFT), GAIN)), rel=1e-3)
 
 
 @pytest.mark.parametrize(
-    ("score", "tolerance"), [(lambda chain: chain.volume_score(np.eye(2), RAYS), 1e-4), (Chain.load_score, 1e-4)]
+    ("score", "tolerance"),
+    [(lambda chain: chain.volume_score(np.eye(2), RAYS, ANCHOR), 1e-4), (Chain.load_score, 1e-4)],
 )
 def test_gradients_match_finite_differences(score, tolerance):
     value, by_gain, by_shift = score(Chain(PROBLEM, GAIN, SHIFT))

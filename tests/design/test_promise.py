@@ -223,6 +223,17 @@ def test_a_contractive_box_in_many_states_is_certified_whole_about_its_middle():
     assert np.abs(shield.equilibrium).max() < 0.3
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_last_digits_of_the_data_do_not_change_the_shield(seed):
+    rng = np.random.default_rng(seed)
+    plant = Plant(np.diag(rng.uniform(0.5, 1.1, 5)) + 0.1 * rng.standard_normal((5, 5)), 0.3 * np.eye(5), 0.003)
+    data, limits = plant.log(2000, episode=5), box(*[1] * 5)
+    nudged = ss.Transitions(data.states, data.actions, np.nextafter(data.next_states, 9), starts=data.starts)
+    first, second = (ss.learn_shield(each, limits, limits) for each in (data, nudged))
+    np.testing.assert_allclose(first.equilibrium, second.equilibrium, atol=1e-6)
+    np.testing.assert_allclose(first.gain, second.gain, atol=1e-6)
+
+
 def test_an_open_side_does_not_keep_the_agent_from_the_stated_limit():
     shield = ss.learn_shield(Plant([[0.5]], [[0.3]], 0.01).log(1500), ss.Polytope.box([-np.inf], [0.5]), box(1))
     assert 0.5 * 0.49 + 0.3 * shield.filter([0.49], [1.0])[0] > 0.5 - 10 * 0.01
