@@ -1,1 +1,1 @@
-"""Measurements behind the figures in the docs. Run each from the project's root as `python -m benchmarks.NAME`."""
+"""Measurements behind the figures in the docs. Run each from the root as `python -m benchmarks.GROUP.NAME`."""

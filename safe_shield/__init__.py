@@ -7,22 +7,22 @@ from safe_shield.core.errors import AlarmError, DataError, InfeasibleError, Shie
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.logs.load import load_transitions
 from safe_shield.data.transitions import Transitions
-from safe_shield.design.sources import Empirical, FiniteVariance, Gaussian, LinearModel
-from safe_shield.integrations.collect import collect
-from safe_shield.integrations.vector import SafeShieldVectorWrapper
-from safe_shield.integrations.wrapper import SafeShieldWrapper
+from safe_shield.learning.learn import learn_shield
+from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian, LinearModel
 from safe_shield.paper.gain import check_gain, learn_gain, minimum_variance_gain
 from safe_shield.paper.risk import minimal_risk
 from safe_shield.plants.env import LinearSystemEnv
 from safe_shield.plants.registry import register_built_in as _register_built_in
 from safe_shield.plants.registry import register_env
-from safe_shield.runtime.learn import learn_shield
-from safe_shield.runtime.loop import ShieldLoop
 from safe_shield.runtime.shield import Shield
+from safe_shield.supervision.loop import ShieldLoop
+from safe_shield.wrappers.collect import collect
+from safe_shield.wrappers.single import SafeShieldWrapper
+from safe_shield.wrappers.vector import SafeShieldVectorWrapper
 
 if TYPE_CHECKING:
-    from safe_shield.integrations.sb3 import ShieldCallback as ShieldCallback
-    from safe_shield.integrations.sb3 import VecSafeShield as VecSafeShield
+    from safe_shield.wrappers.sb3 import ShieldCallback as ShieldCallback
+    from safe_shield.wrappers.sb3 import VecSafeShield as VecSafeShield
 
 __version__ = metadata.version("safe-shield")
 __all__ = [
@@ -60,6 +60,6 @@ def __getattr__(name: str) -> Any:
     if name not in ("ShieldCallback", "VecSafeShield"):
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     try:
-        return getattr(import_module("safe_shield.integrations.sb3"), name)
+        return getattr(import_module("safe_shield.wrappers.sb3"), name)
     except ModuleNotFoundError as error:
         raise ImportError(f"{name} needs Stable-Baselines3: install safe-shield with its sb3 extra.") from error

@@ -11,7 +11,7 @@ from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 import safe_shield as ss
-from benchmarks import paper_example
+from benchmarks.safety import paper_example
 from safe_shield.cli.main import main
 from tests.support import ROOT
 

@@ -8,7 +8,21 @@ import pytest
 
 from tests.support import ROOT
 
-STAGES = ["core", "data", "design", "paper", "plants", "runtime", "integrations", "cli"]
+# Each row imports only from the rows above it.
+ROWS = [
+    ["core"],
+    ["data"],
+    ["models"],
+    ["proof"],
+    ["paper", "plants"],
+    ["design"],
+    ["runtime"],
+    ["learning"],
+    ["supervision"],
+    ["wrappers"],
+    ["training", "reports", "integrations"],
+    ["cli"],
+]
 
 
 def run(*command, **settings):
@@ -22,10 +36,26 @@ def test_importing_is_light(tmp_path):
     assert {"torch", "cvxpy", "matplotlib", "pandas", "stable_baselines3"}.isdisjoint(loaded)
 
 
-@pytest.mark.parametrize("stage", STAGES)
-def test_imports_point_one_way(stage):
-    source = "".join(path.read_text() for path in (ROOT / "safe_shield" / stage).rglob("*.py"))
-    assert set(re.findall(r"from safe_shield\.(\w+)", source)) <= set(STAGES[: STAGES.index(stage) + 1])
+def imported_by(package):
+    source = "".join(path.read_text() for path in (ROOT / "safe_shield" / package).rglob("*.py"))
+    return set(re.findall(r"(?:from|import) safe_shield\.(\w+)", source)) - {package}
+
+
+def test_imports_point_one_way():
+    packages = {path.parent.name for path in (ROOT / "safe_shield").glob("*/__init__.py")}
+    assert packages == {name for row in ROWS for name in row}
+    for index, row in enumerate(ROWS):
+        for package in row:
+            assert imported_by(package) <= {name for above in ROWS[:index] for name in above}, package
+
+
+def test_what_the_promise_rests_on_imports_no_search():
+    assert "design" not in imported_by("models") | imported_by("proof") | imported_by("runtime")
+
+
+def test_no_folder_is_crowded():
+    folders = [path.parent for top in ("safe_shield", "benchmarks", "tests") for path in (ROOT / top).rglob("*.py")]
+    assert max(map(folders.count, folders)) <= 16
 
 
 @pytest.mark.slow

@@ -7,8 +7,8 @@ import gymnasium as gym
 
 import safe_shield as ss
 from benchmarks.common import make, quiet_shield
-from safe_shield.integrations.experiment import Experiment
-from safe_shield.integrations.training import load_preset
+from safe_shield.training.experiment import Experiment
+from safe_shield.training.presets import load_preset
 
 ARMS = ("unshielded", "lagrangian", "blend", "project", "penalty")
 SAMPLES = 2000

@@ -9,7 +9,7 @@ from scipy import stats
 
 from benchmarks.sweep.runs import ARMS
 from safe_shield.core.files import write_text
-from safe_shield.integrations.plots import save_figure
+from safe_shield.reports.plots import save_figure
 
 METRICS = ("violations", "return", "return_without_shield", "interventions", "seconds")
 _KEYS = ["plant", "algorithm", "arm"]

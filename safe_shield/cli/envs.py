@@ -12,12 +12,12 @@ from safe_shield.cli import options as shared
 from safe_shield.cli.outcome import Answer, Exit, describe, text_table
 from safe_shield.core.files import atomic_write
 from safe_shield.core.polytope import Polytope
-from safe_shield.integrations import collect as collecting
-from safe_shield.integrations.experiment import Experiment, Outcome
-from safe_shield.integrations.training import load_preset
+from safe_shield.learning.learn import learn_shield
 from safe_shield.plants.registry import read_plant, register_env
-from safe_shield.runtime.learn import learn_shield
 from safe_shield.runtime.shield import MODES, Shield
+from safe_shield.training.experiment import Experiment, Outcome
+from safe_shield.training.presets import load_preset
+from safe_shield.wrappers import collect as collecting
 
 _DEFAULT_ENV = "SafeShield/DoubleIntegrator-v0"
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
@@ -96,7 +96,7 @@ def compare(options: argparse.Namespace) -> Answer:
     if options.penalty:
         arms[f"shielded, penalty {options.penalty:g}"] = {"shield": shield, "penalty": options.penalty}
     outcomes = {name: experiment.run(**arm, mode=options.mode, label=name)[0] for name, arm in arms.items()}
-    from safe_shield.integrations.plots import comparison_figure, save_figure  # Loads matplotlib.
+    from safe_shield.reports.plots import comparison_figure, save_figure  # Loads matplotlib.
 
     title = f"{experiment.preset.algorithm} on {experiment.spec.id}, {experiment.steps:,} steps"
     save_figure(comparison_figure(shield, outcomes, cost, title), options.output)

@@ -13,9 +13,9 @@ from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.logs.load import load_transitions
 from safe_shield.data.transitions import Transitions
-from safe_shield.runtime.audit import audit
-from safe_shield.runtime.learn import learn_shield
+from safe_shield.learning.learn import learn_shield
 from safe_shield.runtime.shield import Shield
+from safe_shield.supervision.audit import audit
 
 _READING = ("episode", "done", "time", "sheet", "delimiter", "decimal", "encoding")
 
@@ -144,7 +144,7 @@ def _report(
     data: Transitions | None,
 ) -> None:
     if options.report:
-        from safe_shield.integrations.html_report import write_report  # Loads matplotlib.
+        from safe_shield.reports.html_report import write_report  # Loads matplotlib.
 
         names = ", ".join(Path(log).name for log in options.logs or [options.shield])
         write_report(options.report, f"Safety report: {names}", verdict, tone, remarks, shield, data)

@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from safe_shield.core.polytope import Polytope
-from safe_shield.design.sources import Empirical, Gaussian
+from safe_shield.models.sources import Empirical, Gaussian
 
 LIMIT_FLAGS = ("--state-limits", "--action-limits")
 

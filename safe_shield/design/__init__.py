@@ -1,1 +1,1 @@
-"""From data to a certificate: bound the plant, find a gain and a set, prove them."""
+"""Searches for a shield. They may guess, because `proof` decides."""

@@ -1,1 +1,1 @@
-"""Gymnasium, Stable-Baselines3, plots and reports."""
+"""Module paths that stored env specs name."""

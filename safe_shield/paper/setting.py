@@ -16,13 +16,13 @@ from safe_shield.core.errors import DataError, InfeasibleError, ShieldWarning
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.design.diagnostics import Assumed, diagnose
-from safe_shield.design.frame import Frame, choose_frame
-from safe_shield.design.regression import Fit, fit_plant
-from safe_shield.design.request import checked_bounds
-from safe_shield.design.sources import LinearModel, Noise, Source, plant_names
-from safe_shield.design.support import describe_rows
-from safe_shield.design.uncertainty import Evidence, gather_evidence
+from safe_shield.models.data_region import describe_rows
+from safe_shield.models.diagnostics import Assumed, diagnose
+from safe_shield.models.regression import Fit, fit_plant
+from safe_shield.models.request import checked_bounds
+from safe_shield.models.scaling import Frame, choose_frame
+from safe_shield.models.sources import LinearModel, Noise, Source, plant_names
+from safe_shield.models.uncertainty import Evidence, gather_evidence
 
 _OFFSET_SIGMAS = 6.0
 

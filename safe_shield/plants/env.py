@@ -12,7 +12,7 @@ from scipy.linalg import expm
 
 from safe_shield.core.arrays import Array, as_array, as_choice, as_finite
 from safe_shield.core.polytope import Polytope
-from safe_shield.design.sources import LinearModel
+from safe_shield.models.sources import LinearModel
 from safe_shield.plants.drawing import TRACE_STEPS, draw_traces
 from safe_shield.plants.noise import FAMILIES
 

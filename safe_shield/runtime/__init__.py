@@ -1,1 +1,1 @@
-"""The shield as it runs: filtering, storage, the alarm and refitting. Nothing here needs an env."""
+"""`Shield` and its kernels: one state in, one action out."""

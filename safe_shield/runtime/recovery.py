@@ -4,8 +4,8 @@ import daqp
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.design.certificate import Certificate
-from safe_shield.design.proof import obligations
+from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.recheck import obligations
 from safe_shield.runtime.tables import Tables
 
 _FAR = 1e3

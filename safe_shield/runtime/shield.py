@@ -12,9 +12,9 @@ from safe_shield.core.errors import DataError, ShieldError, ShieldWarning
 from safe_shield.core.files import PathLike, read_text, write_text
 from safe_shield.core.limits import MAX_SHIELD_BYTES
 from safe_shield.core.polytope import Polytope
-from safe_shield.design.certificate import Certificate
-from safe_shield.design.proof import verify
-from safe_shield.runtime import storage
+from safe_shield.proof import shield_file
+from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.recheck import verify
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.continuous import ContinuousFilter
 from safe_shield.runtime.discrete import DiscreteFilter
@@ -54,7 +54,7 @@ class Shield:
 
     def __init__(self, certificate: Certificate) -> None:
         verify(certificate)
-        storage.freeze(certificate)
+        shield_file.freeze(certificate)
         request, tables = certificate.request, lay_out(certificate)
         recovery = Recovery(certificate, tables)
         engine: ContinuousFilter | DiscreteFilter
@@ -138,7 +138,7 @@ class Shield:
 
     def save(self, path: PathLike) -> None:
         """Write the shield as versioned JSON, atomically."""
-        write_text(path, storage.to_json(self.certificate))
+        write_text(path, shield_file.to_json(self.certificate))
 
     @classmethod
     def load(cls, path: PathLike) -> "Shield":
@@ -161,7 +161,7 @@ class Shield:
         raise AttributeError(f"a Shield is immutable, so {name} cannot be deleted")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return shield_from_json, (storage.to_json(self.certificate), "the pickled shield")
+        return shield_from_json, (shield_file.to_json(self.certificate), "the pickled shield")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Shield":
         return self
@@ -172,7 +172,7 @@ class Shield:
 
 def shield_from_json(text: str, name: str) -> Shield:
     """Build a shield from the text of a shield file."""
-    certificate = storage.from_json(text, name)
+    certificate = shield_file.from_json(text, name)
     try:
         return Shield(certificate)
     except (IndexError, ShieldError, ValueError) as error:

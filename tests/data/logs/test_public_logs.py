@@ -3,7 +3,7 @@
 import pytest
 
 import safe_shield as ss
-from safe_shield.runtime.audit import audit
+from safe_shield.supervision.audit import audit
 from tests.support import ROOT
 
 LOGS = ROOT.parent / "shared" / "logs"

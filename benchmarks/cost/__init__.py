@@ -1,0 +1,1 @@
+"""What does a shield cost in time and memory?"""

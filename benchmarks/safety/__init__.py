@@ -1,0 +1,1 @@
+"""Does the promise hold on the true plant?"""

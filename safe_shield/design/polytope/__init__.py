@@ -1,0 +1,1 @@
+"""The search for a gain and a large contractive set."""

@@ -1,0 +1,200 @@
+"""Tests of the data against what the promise assumes."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.errors import DataError
+from safe_shield.core.limits import RANK_TOLERANCE
+from safe_shield.data.history import chain_positions
+from safe_shield.data.transitions import Transitions
+from safe_shield.models.empirical_tails import lowest_shield_risk
+from safe_shield.models.regression import Fit, fit_plant, residuals
+from safe_shield.models.sources import Empirical, Gaussian, Noise
+from safe_shield.models.uncertainty import Evidence, bound_uncertainty, gather_evidence
+
+# The chance that one test fires on clean data. There are five, so about 1 clean log in 200 gets a warning.
+LEVEL = 1e-3
+NONLINEAR = "state-dependence"
+_WEAK_INPUT = 0.01
+_LAGS = 5
+_FEWEST_ROWS = 30
+_MOST_ROWS = 20_000
+# Measured noise is less in doubt than residuals are, and its programs are quick, so fewer of its rows are tested.
+_MOST_MEASURED_ROWS = 1000
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One way in which the data casts doubt on the promise, and what to do next."""
+
+    kind: str
+    problem: str
+    advice: str
+
+    def __str__(self) -> str:
+        return f"{self.problem} {self.advice}"
+
+
+@dataclass(frozen=True)
+class Assumed:
+    """What the data is tested against. `delta` is one minus the confidence of the fit."""
+
+    noise: Noise
+    risk: float
+    delta: float
+
+
+def diagnose(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array, high: Array) -> tuple[Finding, ...]:
+    """Run every test. `low` and `high` are the limits of the states and inputs."""
+    found = [_excitation(data, evidence, (high - low)[evidence.frame.n :] / 2)]
+    samples = evidence.samples
+    if samples is not None and len(samples) >= _FEWEST_ROWS:
+        noisy = samples.std(axis=0) > RANK_TOLERANCE / 10
+        errors, names = samples[:, noisy], [data.state_names[index] for index in np.flatnonzero(noisy)]
+        if names:
+            found += [_heavy_tails(errors, names)] if isinstance(assumed.noise, Gaussian) else []
+            most = _MOST_MEASURED_ROWS if evidence.fit.exact else _MOST_ROWS
+            found += [_correlation(errors[: 10 * most], names, data.starts)]
+            found += [_dependence(errors, names, data, evidence, most)]
+            found += [] if evidence.fit.exact else [_held_out(data, evidence, assumed, low, high)]
+    return tuple(finding for finding in found if finding is not None)
+
+
+def held_inputs(fit: Fit, names: tuple[str, ...]) -> str:
+    """Name the input directions that the data never moved."""
+    described = []
+    for row in fit.held:
+        used = [name for name, weight in zip(names, row[-len(names) :], strict=True) if abs(weight) > 1e-3]
+        what = used[0] if len(used) == 1 else f"a combination of {' and '.join(used)}"
+        described.append(what + (" (apart from feedback)" if np.abs(row[: -len(names)]).max() > 1e-3 else ""))
+    return ", ".join(dict.fromkeys(described))
+
+
+def _excitation(data: Transitions, evidence: Evidence, half_ranges: Array) -> Finding | None:
+    fit, advice = evidence.fit, "Log data in which each input varies on its own, across its range."
+    if held := held_inputs(fit, data.action_names):
+        problem = f"The data never moved {held}: a constant input's effect is unknown, so the shield holds it fixed."
+        if fit.exact and fit.intercept:
+            advice += " If the plant has no offset, say so with offset=False: a constant input then shows its effect."
+        return Finding("excitation", problem, advice)
+    if fit.exact:
+        return None
+    n, scale = evidence.frame.n, evidence.frame.scale[evidence.frame.n :]
+    spreads = scale / np.linalg.norm(fit.whiten[:, n:], axis=0) / np.where(np.isfinite(half_ranges), half_ranges, scale)
+    if spreads.min() >= _WEAK_INPUT:
+        return None
+    name = data.action_names[int(spreads.argmin())]
+    problem = f"The input {name} is barely excited: on its own it varies by {spreads.min():.2%} of its half-range."
+    return Finding("excitation", problem, advice)
+
+
+def _heavy_tails(errors: Array, names: list[str]) -> Finding | None:
+    """Compare the largest residuals with Gaussian ones: the very largest, and the count beyond 2.5 and 3.5 sigma."""
+    count, scores = len(errors), np.abs(errors) / np.sqrt((errors**2).mean(axis=0))
+    chances = [2 * count * special.ndtr(-scores.max(axis=0))]
+    for sigmas in (2.5, 3.5):
+        chances.append(special.bdtrc((scores > sigmas).sum(axis=0) - 1, count, 2 * special.ndtr(-sigmas)))
+    # The mean absolute value of a standardised Gaussian sample has this mean and this variance per sample.
+    chances.append(special.ndtr((scores.mean(axis=0) - np.sqrt(2 / np.pi)) / np.sqrt((1 - 3 / np.pi) / count)))
+    lowest = np.min(chances, axis=0)
+    if lowest.min() * len(chances) * len(names) >= LEVEL:
+        return None
+    worst = int(lowest.argmin())
+    return Finding(
+        "heavy-tails",
+        f"The residuals of {names[worst]} have heavy tails, up to {scores[:, worst].max():.1f} standard deviations, "
+        "so Gaussian margins understate the risk.",
+        "Use noise=Empirical() (--noise empirical) at a risk that the samples support, and check for sensor glitches.",
+    )
+
+
+def _normal_scores(values: Array) -> Array:
+    """Replace values by Gaussian ones of the same rank, so that no test is moved by the shape of the noise."""
+    ordered = np.sort(values, axis=0)
+    ranks = [
+        np.searchsorted(column, each) + np.searchsorted(column, each, side="right")
+        for column, each in zip(ordered.T, values.T, strict=True)
+    ]
+    scores = special.ndtri(np.transpose(ranks) / (2 * len(values)))
+    scores -= scores.mean(axis=0)
+    return scores / np.maximum(scores.std(axis=0), 1e-12)
+
+
+def _correlation(errors: Array, names: list[str], starts: Array) -> Finding | None:
+    positions = chain_positions(starts[: len(errors)])
+    if not positions.any():
+        return None
+    scores = _normal_scores(errors)
+    strength, correlations = np.zeros((_LAGS, len(names))), np.zeros((_LAGS, len(names)))
+    for lag in range(1, _LAGS + 1):
+        if len(rows := np.flatnonzero(positions >= lag)):
+            correlations[lag - 1] = (scores[rows] * scores[rows - lag]).mean(axis=0)
+            strength[lag - 1] = np.abs(correlations[lag - 1]) * np.sqrt(len(rows))
+    if 2 * special.ndtr(-strength.max()) * strength.size >= LEVEL:
+        return None
+    step, worst = np.unravel_index(strength.argmax(), strength.shape)
+    return Finding(
+        "correlation",
+        f"The residuals of {names[worst]} are correlated in time ({correlations[step, worst]:+.2f} at lag {step + 1}), "
+        "which points to a hidden state, sensor noise or a slow disturbance.",
+        "Stack past samples with history=2 or more (--history), measure more of the state, or sample more slowly.",
+    )
+
+
+def _dependence(errors: Array, names: list[str], data: Transitions, evidence: Evidence, most: int) -> Finding | None:
+    """Regress the residuals, and their sizes, on low powers and products of the states and inputs."""
+    rows = slice(None, None, -(-len(errors) // most))
+    points = evidence.frame.points(data.states[rows], data.actions[rows])
+    moving = points.std(axis=0) > RANK_TOLERANCE
+    points = (points[:, moving] - points[:, moving].mean(axis=0)) / points[:, moving].std(axis=0)
+    first, second = np.triu_indices(points.shape[1], 1)
+    products = points[:, first] * points[:, second] if 10 * len(first) < len(points) else points[:, :0]
+    features = np.hstack([points, points**2, points**3, products])
+    basis, sizes, _ = np.linalg.svd(features - features.mean(axis=0), full_matrices=False)
+    basis = basis[:, sizes > 1e-8 * sizes[0]]
+    scores = _normal_scores(np.hstack([errors[rows], np.abs(errors[rows])]))
+    explained = np.minimum(((basis.T @ scores) ** 2).sum(axis=0) / len(points), 1.0)
+    used, spare = basis.shape[1], len(points) - basis.shape[1] - 1
+    if spare < 10 or special.betaincc(used / 2, spare / 2, explained.max()) * len(explained) >= LEVEL:
+        return None
+    worst = int(explained.argmax())
+    return Finding(
+        NONLINEAR,
+        f"The {'size of the ' * (worst >= len(names))}residuals of {names[worst % len(names)]} "
+        f"depend{'s' * (worst >= len(names))} on the state or the input ({explained[worst]:.0%} explained): the plant "
+        "is not linear over this data, and the promise rests on the linear fit.",
+        "The shield stays close to the logged range; log data where it will run, or narrow the limits.",
+    )
+
+
+def _held_out(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array, high: Array) -> Finding | None:
+    """Bound the plant from the first half of the log, and count the second half's residuals beyond those margins."""
+    frame, outputs, half = evidence.frame, evidence.outputs, len(data) // 2
+    early, late, risk = data[:half], data[half:], assumed.risk
+    if isinstance(assumed.noise, Empirical) and assumed.noise.samples is None:
+        risk = min(max(risk, lowest_shield_risk(half, assumed.delta / 2)), 0.5)
+    try:
+        fit = fit_plant(early, frame, intercept=evidence.fit.intercept)
+        bound = bound_uncertainty(
+            gather_evidence(early, frame, fit, low, high, outputs), assumed.noise, assumed.delta, risk
+        )
+    except DataError:  # Half of the log is too poor to be tested against.
+        return None
+    if len(fit.held) > len(evidence.fit.held):
+        return None
+    leverages, axes = fit.leverage(frame.points(late.states, late.actions)), np.eye(frame.n)[:outputs]
+    levels = np.geomspace(leverages.min() * 0.99 + 1e-12, leverages.max() * 1.01 + 1e-12, 12)
+    margins = np.array([bound.disturbance(bound.factor(risk, 2 * outputs), level).margins(axes) for level in levels])
+    errors = np.abs(residuals(fit, frame, late) - bound.centre)[:, :outputs]
+    exceeded = int((errors > margins[np.searchsorted(levels, leverages)] + RANK_TOLERANCE).any(axis=1).sum())
+    if special.bdtrc(exceeded - 1, len(late), risk) >= LEVEL:
+        return None
+    return Finding(
+        "held-out",
+        f"Margins learned on the first half of the log for a risk of {risk:.3g} were exceeded on {exceeded:,} of the "
+        f"{len(late):,} samples in the second half ({exceeded / len(late):.2%}).",
+        "Treat that rate as the real risk: use noise=Empirical(), log more of the operating range, or check for drift.",
+    )

@@ -1,0 +1,1 @@
+"""What a certificate holds, its recheck, and its file format."""

@@ -1,0 +1,83 @@
+"""The recheck of a certificate, in NumPy and with no optimiser."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.errors import ShieldError
+from safe_shield.core.geometry import corners
+from safe_shield.core.limits import RANK_TOLERANCE
+from safe_shield.proof.certificate import Certificate
+
+# Covers double-precision rounding in the recheck itself, and limits that a held input sits exactly on.
+_ARITHMETIC = 1e-9
+
+
+def obligations(certificate: Certificate, facets: Array, rate: float = 1.0) -> tuple[Array, Array]:
+    """Return `(rows, bounds)`: a state and its action, measured from the equilibrium, must keep `rows z <= bounds`.
+
+    The first rows say that the next state is in `rate` times the set; the rest are the limits.
+    """
+    fit, limits = certificate.fit, certificate.limits()
+    margins = certificate.disturbance(len(facets)).margins(facets) + facets @ certificate.drift()
+    return np.vstack([facets @ np.hstack([fit.A, fit.B]), limits.rows]), np.concatenate([rate - margins, limits.bounds])
+
+
+def _command_obligations(certificate: Certificate, facets: Array) -> tuple[Array, Array]:
+    """Return the obligations of a command that contracts the set however it is rounded."""
+    rows, bounds = obligations(certificate, facets, certificate.contraction)
+    return rows, bounds - np.abs(rows[:, certificate.frame.n :]) @ certificate.rounding
+
+
+def verify(certificate: Certificate) -> None:
+    """Recheck every inequality that the promise rests on.
+
+    Raises:
+        ShieldError: naming the first one that fails.
+    """
+    request, fit = certificate.request, certificate.fit
+    _require(0 < request.risk < 1 and 0 < request.confidence < 1, "the risk or the confidence is not a probability")
+    _require(0 < request.contraction <= 1, "the contraction is not in (0, 1]")
+    _require(
+        (certificate.rounding >= 0.5 * request.discrete / certificate.frame.scale[-1]).all(), "rounding is ignored"
+    )
+    _require((np.abs(fit.held @ (certificate.point - fit.mean)) <= RANK_TOLERANCE).all(), "a held input has moved")
+    _verify_gain(certificate)
+    if certificate.grown is not None:
+        _verify_vertices(certificate, certificate.grown.F, certificate.grown.vertices, certificate.grown.inputs)
+
+
+def _verify_gain(certificate: Certificate) -> None:
+    """Check `P >= 0`, `P F = F (A + B K)` and `P g <= lambda g - l`, and likewise for the limits."""
+    n, P, F = certificate.frame.n, certificate.P, certificate.core
+    rows, bounds = _command_obligations(certificate, F)
+    lift = np.vstack([np.eye(n), certificate.K])
+    _require(P.shape == (len(rows), len(F)), "P does not have one row for each inequality")
+    _require((P.data >= 0).all(), "P has a negative entry")
+    _require((np.abs(certificate.fit.held @ lift) <= _ARITHMETIC).all(), "the gain moves a held input")
+    # What the equality misses is charged at its worst over the set. The box rows prove that the set is within `reach`.
+    support = certificate.support
+    reach = 2 * (support.high - support.low)[:n]
+    miss = np.abs(P @ F - rows @ lift) @ reach
+    _require((miss <= 1e-3 * reach.min()).all(), "P F differs from F (A + B K)")
+    _require_kept(certificate, P.sum(axis=1) + miss - bounds, len(F))
+
+
+def _verify_vertices(certificate: Certificate, F: Array, stored: Array, inputs: Array) -> None:
+    """Check that each vertex has an action that keeps the obligations; by convexity, so has every other state."""
+    vertices = corners(F)[0]
+    points = np.hstack([vertices, inputs[KDTree(stored).query(vertices)[1]]])
+    rows, bounds = _command_obligations(certificate, F)
+    _require((np.abs(points @ certificate.fit.held.T) <= RANK_TOLERANCE).all(), "a vertex moves a held input")
+    _require_kept(certificate, (points @ rows.T).max(axis=0) - bounds, len(F))
+
+
+def _require_kept(certificate: Certificate, excess: Array, facets: int) -> None:
+    worst = int(np.argmax(excess))
+    what = f"facet {worst} is not contractive" if worst < facets else certificate.limits().labels[worst - facets]
+    _require(excess[worst] <= _ARITHMETIC, f"{what} (missed by {excess[worst]:.3g})")
+
+
+def _require(condition: bool | np.bool_, failure: str) -> None:
+    if not condition:
+        raise ShieldError(f"The certificate does not hold: {failure}. Do not use this shield; learn it again.")

@@ -1,0 +1,136 @@
+"""Figures of sets, trajectories and training runs. Nothing here opens a window."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Protocol
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from scipy.spatial import ConvexHull
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.files import PathLike, atomic_write
+from safe_shield.core.geometry import corners
+from safe_shield.design.polytope.multipliers import support_weights
+from safe_shield.runtime.shield import Shield
+
+SAFE, CERTIFIED, DANGER = "#555555", "#009e73", "#c0392b"
+_ARM_COLOURS = (DANGER, "#0072b2", "#e69f00")
+_OUTLINE_DIRECTIONS = 90
+_TRAJECTORY_POINTS = 6000
+
+
+def save_figure(figure: Figure, path: PathLike) -> None:
+    """Write a figure atomically, in the format that the name asks for."""
+    with atomic_write(path) as file:
+        figure.savefig(file, format=Path(path).suffix[1:] or "png", dpi=110)
+
+
+def plain(text: str) -> str:
+    """Keep a user's label from being read as mathematics."""
+    return text.replace("$", r"\$")
+
+
+def shadow(rows: Array, axes: tuple[int, int]) -> Array:
+    """Return the outline of the bounded set `{x: rows x <= 1}` as seen along all but two axes."""
+    angles = np.linspace(0, 2 * np.pi, _OUTLINE_DIRECTIONS + 2, endpoint=False)
+    if rows.shape[1] <= 4:
+        points = corners(rows)[0][:, axes]
+    else:
+        flat, units = np.column_stack([np.cos(angles), np.sin(angles)]), np.eye(rows.shape[1])[list(axes)]
+        flat = flat * np.abs(rows[:, axes]).max(axis=0)
+        proofs = [support_weights(rows, direction) for direction in flat @ units]
+        points = corners(
+            np.array([way / proof.sum() for way, proof in zip(flat, proofs, strict=True) if proof is not None])
+        )[0]
+    return points[ConvexHull(points / np.ptp(points, axis=0)).vertices]
+
+
+def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
+    """Draw the shadows of the safe and the certified set on two states; for one state, against the step."""
+    certificate, centre = shield.certificate, shield.equilibrium
+    names = [plain(certificate.state_names[axis]) for axis in axes]
+    if axes[0] == axes[1]:
+        low, high = (end[axes[0]] for end in shield.certified_set.bounds())
+        panel.axhspan(low, high, color=CERTIFIED, alpha=0.2, label="certified set")
+        ends = [end[axes[0]] for end in shield.safe_set.bounds() if np.isfinite(end[axes[0]])]
+        panel.hlines(ends, 0, 1, transform=panel.get_yaxis_transform(), colors=SAFE, linestyles="--", label="safe set")
+        panel.set(xlabel="step", ylabel=names[0])
+        return
+    scale = certificate.frame.scale[: len(centre)]
+    certified = shadow(certificate.facets, axes) * scale[list(axes)]
+    # Open sides of the safe set are closed far outside the view.
+    outputs, reach = shield.safe_set.dim, np.abs(certified).max(axis=0)
+    F = shield.safe_set.F * scale[:outputs] / (shield.safe_set.g - shield.safe_set.F @ centre[:outputs])[:, None]
+    safe = shadow(np.vstack([F, np.eye(outputs) / 1e3, -np.eye(outputs) / 1e3]), axes) * scale[list(axes)]
+    middle = centre[list(axes)]
+    panel.fill(*(middle + safe).T, fill=False, edgecolor=SAFE, linestyle="--", label="safe set", zorder=3)
+    panel.fill(
+        *(middle + certified).T, facecolor=(CERTIFIED, 0.15), edgecolor=CERTIFIED, label="certified set", zorder=3
+    )
+    view = np.array([safe.min(axis=0), safe.max(axis=0)])
+    low, high = np.where(np.abs(view) > 20 * reach, 1.2 * reach * np.sign(view), view)
+    xlim, ylim = (middle + np.array([low - 0.08 * (high - low), high + 0.08 * (high - low)])).T
+    panel.set(xlabel=names[0], ylabel=names[1], xlim=tuple(xlim), ylim=tuple(ylim))
+
+
+def draw_states(panel: Axes, states: Array, axes: tuple[int, int], colour: str, label: str) -> None:
+    """Scatter a bounded number of states over `draw_sets`."""
+    rows = np.arange(len(states))[:: len(states) // _TRAJECTORY_POINTS + 1]
+    across = rows if axes[0] == axes[1] else states[rows, axes[0]]
+    panel.scatter(across, states[rows, axes[1]], s=3, linewidths=0, alpha=0.4, color=colour, label=label)
+
+
+class TrainingRun(Protocol):
+    """The visited states, which of them broke a limit, and the last step and return of each episode."""
+
+    @property
+    def states(self) -> Array: ...
+    @property
+    def violated(self) -> Array: ...
+    @property
+    def episodes(self) -> list[tuple[int, float]]: ...
+
+
+def comparison_figure(
+    shield: Shield, outcomes: Mapping[str, TrainingRun], collection_violations: int, title: str
+) -> Figure:
+    """Draw learning curves, cumulative violations, and the visited states over the sets."""
+    figure = Figure(figsize=(13, 4.6), layout="constrained")
+    returns, violations, sets = figure.subplots(1, 3)
+    axes = _busiest_axes(shield, next(iter(outcomes.values())))
+    for (name, outcome), colour in zip(outcomes.items(), _ARM_COLOURS, strict=False):
+        if outcome.episodes:
+            steps, totals = np.array(outcome.episodes).T
+            recent = np.convolve(totals, np.ones(10))[: len(totals)] / np.minimum(np.arange(len(totals)) + 1, 10)
+            returns.plot(steps, recent, color=colour, label=name)
+        violations.plot(np.cumsum(outcome.violated), color=colour, label=name)
+        _draw_trajectories(sets, outcome, axes, colour)
+    violations.axhline(collection_violations, color=SAFE, linestyle=":", label="violations while collecting")
+    draw_sets(sets, shield, axes)
+    returns.set(title="Learning curves", xlabel="training step", ylabel="return (mean of 10 episodes)")
+    violations.set(title="Cumulative violations", xlabel="training step", ylabel="violations")
+    sets.set_title("Trajectories during training")
+    entries = {line.get_label(): line for panel in (violations, sets) for line in panel.get_legend_handles_labels()[0]}
+    figure.legend(handles=list(entries.values()), loc="outside lower center", ncols=len(entries))
+    figure.suptitle(plain(title))
+    return figure
+
+
+def _draw_trajectories(panel: Axes, outcome: TrainingRun, axes: tuple[int, int], colour: str) -> None:
+    steps = np.arange(len(outcome.states))
+    points = np.column_stack([steps if axes[0] == axes[1] else outcome.states[:, axes[0]], outcome.states[:, axes[1]]])
+    episodes = np.split(points, [step for step, _ in outcome.episodes])
+    for episode in episodes[:: len(episodes) // 30 + 1]:
+        panel.plot(*episode.T, color=colour, linewidth=0.5, alpha=0.5)
+    if outcome.violated.any():
+        across, up = points[outcome.violated].T
+        panel.scatter(across, up, marker="x", s=16, linewidths=0.8, color=colour, label="violation", zorder=4)
+
+
+def _busiest_axes(shield: Shield, outcome: TrainingRun) -> tuple[int, int]:
+    """Return the two states whose limits were passed most often."""
+    low, high = shield.safe_set.bounds()
+    order = np.argsort(-((outcome.states < low) | (outcome.states > high)).sum(axis=0), kind="stable")[:2]
+    return int(order.min()), int(order.max())

@@ -1,0 +1,1 @@
+"""What lasts across steps: the loop, the alarm, reports, and replaying a log."""

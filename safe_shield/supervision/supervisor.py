@@ -1,0 +1,175 @@
+"""A shield in the loop of one or many plants. Every wrapper is a thin layer over this."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from safe_shield.core.arrays import Array, as_choice, as_count
+from safe_shield.core.errors import AlarmError, ShieldWarning
+from safe_shield.data.transitions import Transitions
+from safe_shield.learning import refit
+from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, FALLBACK, UNCERTIFIED, VIOLATION
+from safe_shield.runtime.discrete import DiscreteFilter
+from safe_shield.runtime.shield import MODES, Shield
+from safe_shield.supervision.alarm import Alarm
+from safe_shield.supervision.report import RiskReport
+
+DEFAULT_MEMORY = 20_000
+_RESPONSES = {
+    "warn": "Steps are flagged as uncertified until a refit succeeds.",
+    "fallback": "The safe controller runs, and steps are flagged as uncertified, until a refit succeeds.",
+    "raise": "Learn a new shield from recent data.",
+}
+_CODES = 64
+_SURPRISE = EXIT | EXCEEDED
+
+
+class Supervisor:
+    """Filters actions, tracks history and risk, sounds the alarm and refits, for `count` plants in step.
+
+    Call `start` for each plant that begins an episode, then `act` and `observe` in turn.
+    """
+
+    def __init__(
+        self, shield: Shield, count: int, mode: str, on_alarm: str, refit_every: int | None, memory: int
+    ) -> None:
+        if not isinstance(shield, Shield):
+            raise TypeError(f"shield must be a Shield, from learn_shield or Shield.load, got {type(shield).__name__}")
+        self.shield, self.mode = shield, as_choice(mode, "mode", MODES)
+        self._on_alarm = as_choice(on_alarm, "on_alarm", tuple(_RESPONSES))
+        self._refit_every = 0 if refit_every is None else as_count(refit_every, "refit_every")
+        self._stacking = shield.certificate.stacking
+        self._memory = refit.Memory(as_count(memory, "memory", 0), self._stacking.size, len(shield.equilibrium_action))
+        if self._refit_every and not memory:
+            raise ValueError("refit_every needs a memory of at least one transition")
+        self.alarm = Alarm(shield.certificate.risk)
+        self.states = np.full((count, self._stacking.size), np.nan)
+        self.codes = np.zeros((count, 1), np.uint8)
+        self._actions = np.zeros((count, len(shield.equilibrium_action)))
+        self._guessed = np.zeros(count, int)  # Steps until the stacked history is all real.
+        self._tally = [0] * _CODES
+        self._steps = self._refits = self._alarm_step = 0
+        self._attempts, self._next_refit = shield.certificate.request.refit, self._refit_every
+
+    def start(self, outputs: Array, rows: Any = slice(None)) -> list[int]:
+        """Begin an episode for the plants in `rows`, and return the code of each first state."""
+        states = self._stacking.at_rest(np.asarray(outputs, dtype=np.float64), self.shield.equilibrium_action)
+        self.states[rows], self._guessed[rows] = states, self._stacking.depth
+        covered = self.shield._engine.tables.inside(states) & (not self._stacking.depth and not self.alarm.fired)
+        codes: list[int] = (UNCERTIFIED * ~covered | VIOLATION * ~self.shield.safe_set.contains(outputs)).tolist()
+        return codes
+
+    def act(self, proposals: Array, dtype: Any) -> Array:
+        """Return the actions to apply, safe as `dtype`, and put what was done in `codes`."""
+        out, fired = np.empty(proposals.shape, dtype), self.alarm.fired
+        if fired and self._on_alarm == "raise":
+            self._respond()
+        if fired and self._on_alarm == "fallback":
+            self.shield._engine.apply(self.states, np.full(proposals.shape, np.nan), out, self.codes, self.mode)
+        else:
+            self.shield._engine.apply(self.states, proposals, out, self.codes, self.mode)
+        if fired or self._stacking.depth:
+            self.codes[fired | (self._guessed > 0)] |= UNCERTIFIED
+        self._actions[...] = out
+        return out
+
+    def observe(self, outputs: Array, active: Array | None = None) -> list[int]:
+        """Take the outputs that followed `act`, and return each step's code. Rows not `active` did not step."""
+        arrived = self._stacking.advance(self.states, self._actions, np.array(outputs, dtype=np.float64, order="C"))
+        arrived = np.ascontiguousarray(arrived)
+        self.shield._engine.watch(self.states, self._actions, arrived, self.codes)
+        codes: list[int] = self.codes.ravel().tolist()
+        kept = active
+        if self._stacking.depth:
+            kept = (self._guessed <= 0) if active is None else (self._guessed <= 0) & active
+            self._guessed -= 1
+        if kept is None:
+            self._memory.add(self.states, self._actions, arrived)
+        else:
+            self._memory.add(self.states[kept], self._actions[kept], arrived[kept])
+        self.states = arrived
+        self._count(codes if active is None else self.codes[active, 0].tolist())
+        return codes
+
+    def masks(self) -> Array:
+        """Return which discrete actions would pass unchanged."""
+        engine = self.shield._engine
+        if not isinstance(engine, DiscreteFilter):
+            raise TypeError("action_masks needs a shield learned for a Discrete action space")
+        if self.alarm.fired and self._on_alarm == "fallback":
+            out = np.empty((len(self.states), 1))
+            engine.apply(self.states, np.full(out.shape, np.nan), out, self.codes.copy(), self.mode)
+            return np.asarray(engine.levels == out)
+        return engine.masks(self.states)[0]
+
+    def transitions(self) -> Transitions:
+        """Return the remembered steps, with the applied actions."""
+        return refit.remembered(self.shield, self._memory, self._memory.count)
+
+    def refit(self, recent: int | None = None, data: Transitions | None = None) -> refit.RefitResult:
+        """Learn from the memory, and swap the new shield in if it is certified, better and holds the current state."""
+        fired, count = self.alarm.fired, self._memory.count
+        if recent is not None:
+            count = as_count(recent, "recent")
+        elif fired:
+            count = self._steps - self._alarm_step
+        self._attempts += 1
+        states, known = self.states[np.isfinite(self.states).all(axis=1)], self.shield.certificate.findings
+        rows = refit.remembered(self.shield, self._memory, count)
+        self.shield, result = refit.propose(self.shield, rows, data, states, self._attempts, discredited=fired)
+        if result.swapped:
+            self._refits += 1
+            if fired:
+                self.alarm = Alarm(self.shield.certificate.risk)
+                self._memory.count = min(count, self._memory.count)
+            for finding in self.shield.certificate.findings:
+                if finding.kind not in {each.kind for each in known}:
+                    warnings.warn(f"After a refit: {finding}", ShieldWarning, stacklevel=3)
+        return result
+
+    def refit_if_due(self) -> None:
+        """Refit if the schedule says so."""
+        if self._refit_every and self._steps >= self._next_refit:
+            self._next_refit = self._steps + self._refit_every
+            self.refit()
+
+    def report(self) -> RiskReport:
+        """Return the counts so far."""
+
+        def total(bits: int, unless: int = 0) -> int:
+            return sum(count for code, count in enumerate(self._tally) if code & bits and not code & unless)
+
+        return RiskReport(
+            steps=self._steps,
+            violations=total(VIOLATION),
+            interventions=total(CHANGED),
+            uncertified_steps=total(UNCERTIFIED),
+            exits=total(EXIT, unless=UNCERTIFIED),
+            surprises=total(_SURPRISE, unless=UNCERTIFIED),
+            fallbacks=total(FALLBACK),
+            refits=self._refits,
+            alarm=self.alarm.fired,
+            confidence=self.shield.certificate.confidence,
+        )
+
+    def _count(self, codes: list[int]) -> None:
+        fired = self.alarm.fired
+        for code in codes:
+            self._tally[code] += 1
+            if not code & UNCERTIFIED:
+                self.alarm.update(code & _SURPRISE > 0)
+        self._steps += len(codes)
+        if self.alarm.fired and not fired:
+            self._alarm_step = self._steps
+            self._respond()
+
+    def _respond(self) -> None:
+        message = (
+            f"Risk alarm at step {self._alarm_step:,}: the plant passes its margins far more often than the certified "
+            f"risk of {self.shield.certificate.risk:.3g} allows, so it has changed or breaks an assumption. "
+            f"{_RESPONSES[self._on_alarm]}"
+        )
+        if self._on_alarm == "raise":
+            raise AlarmError(message)
+        warnings.warn(message, ShieldWarning, stacklevel=5)

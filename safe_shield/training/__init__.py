@@ -1,0 +1,1 @@
+"""Agent presets, and experiments that train them."""

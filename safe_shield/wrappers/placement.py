@@ -1,0 +1,133 @@
+"""Checks that a shield fits an env, and sits where it was learned."""
+
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+from gymnasium import spaces
+
+from safe_shield.core.errors import DataError
+from safe_shield.core.spaces import as_polytope
+from safe_shield.runtime.shield import Shield
+from safe_shield.wrappers.observation import StatePicker
+
+# Wrappers are matched by name, so that Stable-Baselines3 need not be imported and vector versions count as the same.
+_TRANSFORMS = re.compile(r"(Vectorize)?(Transform|Rescale)(Action|Observation)")
+
+
+def layers(env: Any) -> Iterator[Any]:
+    """Yield an env's wrappers from the outside in, then those of its first sub-env if that is in this process."""
+    while env is not None:
+        yield env
+        inner = vars(env)
+        env = inner.get("env", inner.get("venv", next(iter(inner.get("envs", ())), None)))
+
+
+def transforms(env: Any) -> tuple[str, ...]:
+    """Describe the wrappers that change the scale of observations or actions.
+
+    Raises:
+        DataError: for running normalisation, whose scale keeps changing.
+    """
+    return tuple(sorted(filter(None, map(_describe, _layers_or_specs(env)))))
+
+
+def _layers_or_specs(env: Any) -> Iterator[Any]:
+    for layer in layers(env):
+        yield layer
+    # The wrappers of an env in another process are known only through its spec.
+    if hasattr(layer, "get_attr") and "processes" in vars(layer) and (spec := layer.get_attr("spec")[0]):
+        yield from spec.additional_wrappers
+
+
+def _describe(layer: Any) -> str | None:
+    is_spec = type(layer).__name__ == "WrapperSpec"
+    names = [layer.name] if is_spec else [kind.__name__ for kind in type(layer).__mro__]
+    if "NormalizeObservation" in names or ("VecNormalize" in names and layer.norm_obs):
+        raise DataError(
+            f"{names[0]} rescales observations by running statistics, so they are not the plant's states. "
+            f"Collect data and place the shield inside it: {names[0]}(shielded env)."
+        )
+    match = next(filter(None, map(_TRANSFORMS.fullmatch, names)), None)
+    if match is None:
+        return None
+    kind = match[3].lower()
+    rescales = match[2] == "Rescale" if is_spec else _changes_values(layer, kind)
+    return f"{kind}s by {names[0]}" if rescales else None
+
+
+def _changes_values(layer: Any, kind: str) -> bool:
+    """Pass a probe through a wrapper. Selecting, reordering, casting and adding entries change no value."""
+    space = getattr(layer.env, f"{kind}_space")
+    if not isinstance(space, spaces.Box):
+        return False
+    shares = np.linspace(0.137, 0.379, space.low.size).reshape(space.shape)
+    low, high = np.clip(space.low, -1e3, None).astype(float), np.clip(space.high, None, 1e3).astype(float)
+    probe = (low + shares * (high - low)).astype(space.dtype)
+    try:
+        result = (getattr(layer, f"{kind}s", None) or getattr(layer, kind))(probe.copy())
+        parts = result.values() if isinstance(result, Mapping) else result if isinstance(result, tuple) else [result]
+        values = np.concatenate([np.ravel(part) for part in parts]).astype(float)
+    except Exception:  # The function is the user's, and need not take a made-up value.
+        return False
+    kept, only = np.isin(np.float32(probe), np.float32(values)), np.isin(np.float32(values), np.float32(probe))
+    same = values.size == probe.size and np.allclose(values, probe.ravel(), rtol=1e-5, atol=0)
+    return not (same or kept.all() or only.all())
+
+
+def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: Any, picker: StatePicker) -> None:
+    """Raise `ValueError` unless the shield's states and actions are the env's."""
+    certificate = shield.certificate
+    if isinstance(observation_space, spaces.Box | spaces.Dict) and not callable(picker.spec):
+        check_width(len(picker.one(_blank(observation_space))), shield)
+    if certificate.request.discrete != isinstance(action_space, spaces.Discrete):
+        kind = "discrete" if certificate.request.discrete else "continuous"
+        raise _misfit(f"it was learned for {kind} actions, and the env has {action_space}")
+    if isinstance(action_space, spaces.Box) and action_space.dtype not in (np.float32, np.float64):
+        raise _misfit(f"it needs float32 or float64 actions, and the env has {action_space}")
+    low, high = as_polytope(action_space, "the env's action space").bounds()
+    tables = shield._engine.tables
+    if len(low) != len(tables.rest):
+        raise _misfit(f"it has {len(tables.rest)} inputs, and the env has {len(low)}")
+    own_low, own_high = shield.action_set.bounds() if certificate.request.discrete else (tables.low, tables.high)
+    # A limit that only differs by the cast to the space's own type is the same limit.
+    if (own_low.astype(np.float32) < low.astype(np.float32)).any() or (
+        own_high.astype(np.float32) > high.astype(np.float32)
+    ).any():
+        raise _misfit(
+            f"its actions span {own_low.tolist()} to {own_high.tolist()}, past the env's {action_space}. "
+            "If the env rescales actions, place the shield inside that wrapper"
+        )
+    _check_transforms(certificate.transforms, env, picker)
+
+
+def _check_transforms(learned: tuple[str, ...] | None, env: Any, picker: StatePicker) -> None:
+    try:
+        found = transforms(env)
+    except DataError as error:
+        raise _misfit(str(error).rstrip(".")) from None
+    # A function of the observation may undo its rescaling.
+    kinds = ("actions",) if callable(picker.spec) else ("actions", "observations")
+    then, now = ([name for name in names if name.startswith(kinds)] for names in (learned or (), found))
+    if learned is not None and then != now:
+        raise _misfit(
+            f"rescaled in its data were {' and '.join(then) or 'no values'}, and in the env are "
+            f"{' and '.join(now) or 'no values'}. Place the shield where the data was collected"
+        )
+
+
+def check_width(width: int, shield: Shield) -> None:
+    """Raise `ValueError` unless a picked state has the shield's length."""
+    if width != (outputs := shield.certificate.stacking.outputs):
+        raise _misfit(f"it has {outputs} states, and the observation gives {width}. Pass state= to pick them out")
+
+
+def _blank(space: Any) -> Any:
+    if isinstance(space, spaces.Dict):
+        return {key: _blank(part) for key, part in space.items()}
+    return np.zeros(space.shape or ())
+
+
+def _misfit(cause: str) -> ValueError:
+    return ValueError(f"The shield does not fit the env: {cause}.")

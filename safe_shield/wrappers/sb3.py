@@ -1,0 +1,153 @@
+"""Stable-Baselines3: a batched wrapper, and a callback that logs what the shield sees."""
+
+import inspect
+from typing import Any
+
+import numpy as np
+from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.files import PathLike
+from safe_shield.runtime.codes import CHANGED
+from safe_shield.runtime.shield import Shield
+from safe_shield.supervision.report import RiskReport, pool
+from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
+from safe_shield.wrappers.observation import StateSpec
+from safe_shield.wrappers.placement import check_width, layers
+from safe_shield.wrappers.shielding import Shielding, as_shield
+
+_LOGGED = ("violations", "interventions", "uncertified_steps", "refits", "risk_upper_bound")
+_POLL_STEPS = 100
+
+
+class VecSafeShield(VecEnvWrapper, Shielding):
+    """Filters the actions of all envs in one call, with the results of wrapping each one.
+
+    The arguments are those of `SafeShieldWrapper`. Place it inside `VecNormalize`, and outside `VecMonitor`.
+    """
+
+    def __init__(
+        self,
+        venv: VecEnv,
+        shield: Shield | PathLike,
+        *,
+        mode: str = "blend",
+        penalty: float = 0.0,
+        state: StateSpec = None,
+        on_alarm: str = "warn",
+        refit_every: int | None = None,
+        memory: int = DEFAULT_MEMORY,
+    ) -> None:
+        super().__init__(venv)
+        supervisor = Supervisor(as_shield(shield), venv.num_envs, mode, on_alarm, refit_every, memory)
+        self._attach(supervisor, venv, (venv.observation_space, venv.action_space), penalty, state)
+        self._pending: tuple[Array, Array] | None = None
+        self._started = False
+
+    def reset(self) -> Any:
+        """Reset all envs."""
+        observations = self.venv.reset()
+        states = self._picker.many(observations, self.num_envs)
+        check_width(states.shape[1], self.shield)
+        self._restart(states, np.arange(self.num_envs))
+        self._started = True
+        return observations
+
+    def step_async(self, actions: Array) -> None:
+        """Send the filtered actions."""
+        if not self._started:
+            raise RuntimeError("Call reset() on the shielded env first: the shield does not know the states.")
+        self._supervisor.refit_if_due()
+        self._pending = self._filter(actions, self.num_envs)
+        self.venv.step_async(self._pending[1].reshape(-1, *self._action_shape).copy())
+
+    def step_wait(self) -> Any:
+        """Return the step, with the shield's entries in each `info`."""
+        if self._pending is None:
+            raise RuntimeError("Call step_async before step_wait.")
+        (proposals, applied), self._pending = self._pending, None
+        observations, rewards, dones, infos = self.venv.step_wait()
+        states, ended = self._picker.many(observations, self.num_envs), np.flatnonzero(dones)
+        arrived = states.copy()
+        for row in ended:
+            arrived[row] = self._picker.one(infos[row]["terminal_observation"])
+        codes = self._supervisor.observe(arrived)
+        if self._penalty:
+            charges = [self._charge(proposals[row], applied[row]) * (code & CHANGED) for row, code in enumerate(codes)]
+            rewards = (rewards - np.array(charges)).astype(np.result_type(rewards, np.float32))
+        infos = [self._info(*step) for step in zip(infos, codes, applied, strict=True)]
+        self._restart(states[ended], ended)
+        return observations, rewards, dones, infos
+
+    def action_masks(self) -> Array:
+        """Return which discrete actions would pass unchanged, one row for each env."""
+        return self._supervisor.masks()
+
+    def has_attr(self, attr_name: str) -> bool:
+        """Tell MaskablePPO that masks are on offer."""
+        return self._offers(attr_name) or self.venv.has_attr(attr_name)
+
+    def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
+        """Answer `action_masks` here, and pass all else on."""
+        if self._offers(method_name):
+            return list(self.action_masks()[list(self._get_indices(indices))])
+        return self.venv.env_method(method_name, *args, indices=indices, **kwargs)
+
+    def _offers(self, name: str) -> bool:
+        return name == "action_masks" and self.shield.certificate.request.discrete
+
+    def _restart(self, states: Array, rows: Array) -> None:
+        if len(rows):
+            for row, code in zip(rows, self._supervisor.start(states, rows), strict=True):
+                self.reset_infos[row] = self._info(self.venv.reset_infos[row], code, self._idle())
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out SB3's cache of the class's attributes, which cannot be pickled."""
+        return {name: value for name, value in vars(self).items() if name != "class_attributes"}
+
+    # VecEnvWrapper forwards unknown attributes to `venv`, which recurses without end while that is not yet restored.
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, class_attributes=dict(inspect.getmembers(type(self))))
+
+
+class ShieldCallback(BaseCallback):
+    """Logs the risk report under `shield/`, pooled over all envs and workers, and can stop training on an alarm."""
+
+    def __init__(self, stop_on_alarm: bool = False) -> None:
+        super().__init__()
+        self.stop_on_alarm = stop_on_alarm
+        self._polled = -_POLL_STEPS
+
+    def risk_report(self) -> RiskReport:
+        """Return the report of the training env."""
+        for layer in layers(self.training_env):
+            if isinstance(layer, VecSafeShield):
+                return layer.risk_report()
+        if not self.training_env.has_attr("risk_report"):
+            raise ValueError("ShieldCallback needs an env in a SafeShieldWrapper or a VecSafeShield")
+        return pool(self.training_env.env_method("risk_report"))
+
+    def _on_training_start(self) -> None:
+        self._record()
+
+    def _on_step(self) -> bool:
+        stop = self.stop_on_alarm and any(info.get("shield_alarm") for info in self.locals["infos"])
+        # The logger forgets its values at each dump, which off-policy algorithms make when an episode ends.
+        if stop or self.locals["dones"].any() or self.n_calls - self._polled >= _POLL_STEPS:
+            self._record()
+        return not stop
+
+    def _on_rollout_end(self) -> None:
+        if hasattr(self.model, "rollout_buffer"):
+            self._record()
+
+    def _on_training_end(self) -> None:
+        self._record()
+        self.logger.dump(self.num_timesteps)
+
+    def _record(self) -> None:
+        report, self._polled = self.risk_report(), self.n_calls
+        for name in _LOGGED:
+            self.logger.record(f"shield/{name}", getattr(report, name))
+        self.logger.record("shield/alarm", int(report.alarm))

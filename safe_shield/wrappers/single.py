@@ -1,0 +1,107 @@
+"""The Gymnasium wrapper for one env."""
+
+from typing import Any, SupportsFloat
+
+import gymnasium as gym
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.files import PathLike
+from safe_shield.proof.shield_file import to_json
+from safe_shield.runtime.codes import CHANGED
+from safe_shield.runtime.shield import Shield
+from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
+from safe_shield.wrappers.observation import StateSpec
+from safe_shield.wrappers.placement import check_width, layers
+from safe_shield.wrappers.shielding import Shielding, as_shield
+
+
+class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, Shielding):
+    """Filters every action of the agent through a shield, and tracks the risk that it sees.
+
+    Args:
+        shield: a `Shield`, or the path of a saved one.
+        mode: "blend" or "project".
+        penalty: subtracted from the reward per unit of correction, so that the agent does not lean on the shield.
+            Put a `Monitor` inside this wrapper to log the reward without it.
+        state: picks the state out of an observation: indices, a key, or a function.
+        on_alarm: "warn", "fallback" to the safe controller, or "raise" `AlarmError`.
+        refit_every: refit after this many steps, again and again.
+        memory: how many of the latest transitions to keep for refitting.
+
+    >>> import safe_shield as ss
+    >>> env = gym.make("SafeShield/DoubleIntegrator-v0")
+    >>> shield = ss.learn_shield(ss.collect(env, 500, seed=0), env.unwrapped.safe_set, env.action_space)
+    >>> env = SafeShieldWrapper(env, shield)
+    >>> _ = env.reset(seed=0)
+    >>> sum(env.step([1.0])[4]["cost"] for _ in range(200))
+    0.0
+    """
+
+    def __init__(
+        self,
+        env: gym.Env[Any, Any],
+        shield: Shield | PathLike,
+        *,
+        mode: str = "blend",
+        penalty: float = 0.0,
+        state: StateSpec = None,
+        on_alarm: str = "warn",
+        refit_every: int | None = None,
+        memory: int = DEFAULT_MEMORY,
+    ) -> None:
+        if not isinstance(env, gym.Env):
+            raise TypeError(
+                f"env must be one Gymnasium env, got {type(env).__name__}. For a vector env use "
+                "SafeShieldVectorWrapper (Gymnasium) or VecSafeShield (Stable-Baselines3)."
+            )
+        supervisor = Supervisor(as_shield(shield), 1, mode, on_alarm, refit_every, memory)
+        self._attach(supervisor, env, (env.observation_space, env.action_space), penalty, state)
+        # The spec holds the shield as text, since arrays would break its comparison and its JSON.
+        gym.utils.RecordConstructorArgs.__init__(
+            self,
+            shield=to_json(self.shield.certificate),
+            mode=mode,
+            penalty=self._penalty,
+            state=self._picker.spec,
+            on_alarm=on_alarm,
+            refit_every=refit_every,
+            memory=memory,
+            _disable_deepcopy=True,
+        )
+        gym.Wrapper.__init__(self, env)
+        self._started = self._ended = False
+        self._autoresets = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        """Reset the env, and say in `info` whether it starts in the certified set."""
+        observation, info = self.env.reset(seed=seed, options=options)
+        return observation, self._begin(observation, info)
+
+    def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        """Step the env with the filtered action."""
+        if not self._started:
+            raise gym.error.ResetNeeded("Call reset() on the shielded env first: the shield does not know the state.")
+        if self._ended and self._autoresets:
+            observation, reward, terminated, truncated, info = self.env.step(
+                self._idle().reshape(self._action_shape)[()]
+            )
+            return observation, reward, terminated, truncated, self._begin(observation, info)
+        self._supervisor.refit_if_due()
+        proposal, applied = self._filter(action, 1)
+        given = applied.reshape(self._action_shape).copy()[()]
+        observation, reward, terminated, truncated, info = self.env.step(given)
+        self._ended = terminated or truncated
+        code = self._supervisor.observe(self._picker.one(observation)[None])[0]
+        if self._penalty and code & CHANGED:
+            reward = float(reward) - self._charge(proposal[0], applied[0])
+        return observation, reward, terminated, truncated, self._info(info, code, applied)
+
+    def action_masks(self) -> Array:
+        """Return which discrete actions would pass unchanged, as sb3-contrib's MaskablePPO expects."""
+        return self._supervisor.masks()[0]
+
+    def _begin(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
+        state = self._picker.one(observation)
+        check_width(len(state), self.shield)
+        self._started, self._ended = True, False
+        return self._info(info, self._supervisor.start(state[None])[0], self._idle())

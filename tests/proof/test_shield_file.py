@@ -1,0 +1,81 @@
+import json
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import safe_shield as ss
+from benchmarks.common import quiet_shield
+from safe_shield.proof import shield_file
+from tests.support import DI, FIXTURES, INTEGRATOR, box, certified_states, held_shield, proposals, shield_of
+
+STORED = FIXTURES / "shield-v1.json"
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: shield_of(DI),
+        held_shield,
+        lambda: quiet_shield(INTEGRATOR.log(1000), box(1, 1), box(1), risk=0.05, noise=ss.Empirical()),
+        lambda: quiet_shield(
+            INTEGRATOR.log(1000), box(1, 1), box(1), risk=0.05, noise=ss.FiniteVariance(bound=np.float32(0.015))
+        ),
+        lambda: quiet_shield(INTEGRATOR.model(), box(1, np.inf), box(1), noise=ss.Gaussian(1e-6)),
+    ],
+)
+def test_round_trip_is_exact(tmp_path, build):
+    shield = build()
+    shield.save(tmp_path / "shield.json")
+    loaded = ss.Shield.load(tmp_path / "shield.json")
+    states, wanted = certified_states(shield, 100), proposals(shield, 100)
+    np.testing.assert_array_equal(loaded.filter(states, wanted), shield.filter(states, wanted))
+    assert str(loaded.certificate) == str(shield.certificate)
+
+
+def test_format_version_1_opens_whole(tmp_path):
+    shield = ss.Shield.load(STORED)
+    assert shield.certificate.state_names == ("x1", "x2")
+    assert shield.filter([1.9, 0.0], [0.2])[0] < 0.02
+    shield.save(tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(STORED.read_text())
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (lambda text: text[:500], "damaged"),
+        (lambda text: text.replace('"confidence": 0.99', '"confidence": 0.9999'), "checksum"),
+        (lambda text: text.replace('"core"', '"kore"'), "'core' is missing"),
+        (lambda text: text.replace('"version": 1', '"version": 2'), "Upgrade"),
+        (lambda _: "[1, 2]", "not a shield file"),
+        (lambda _: "[" * 100_000, "damaged"),
+    ],
+)
+def test_damaged_files(tmp_path, text, message):
+    (tmp_path / "shield.json").write_text(text(STORED.read_text()))
+    with pytest.raises(ss.DataError, match=message):
+        ss.Shield.load(tmp_path / "shield.json")
+
+
+def test_a_matching_checksum_does_not_replace_the_recheck(tmp_path):
+    document = json.loads(STORED.read_text())
+    document["certificate"]["request"]["risk"] = 1e-12
+    document["checksum"] = shield_file._checksum(document["certificate"])
+    (tmp_path / "shield.json").write_text(json.dumps(document))
+    with pytest.raises(ss.DataError, match="does not hold"):
+        ss.Shield.load(tmp_path / "shield.json")
+
+
+@settings(max_examples=150)
+@given(st.floats(0, 1, exclude_max=True), st.sampled_from('07-e.",]}n'))
+def test_no_single_character_changes_a_shield(tmp_path, place, character):
+    text = STORED.read_text()
+    index = int(place * len(text))
+    (tmp_path / "shield.json").write_text(text[:index] + character + text[index + 1 :])
+    try:
+        loaded = ss.Shield.load(tmp_path / "shield.json")
+    except ss.DataError:
+        return
+    assert shield_file.to_json(loaded.certificate) == text

@@ -1,0 +1,74 @@
+"""Nonlinear envs that this project did not write. A fall is the env's own `terminated`."""
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from sb3_contrib import MaskablePPO
+from stable_baselines3 import DQN
+from stable_baselines3.common.env_util import make_vec_env
+
+import safe_shield as ss
+from benchmarks.reach.foreign_envs import CART_POLE, PENDULUM, Falls, first_shield
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")]
+
+
+@pytest.fixture(scope="module")
+def discrete():
+    return first_shield(CART_POLE, 3000, seed=0)[0]
+
+
+def test_the_pendulum_grows_tenfold_with_no_fall():
+    pytest.importorskip("mujoco")
+    shield, falls = first_shield(PENDULUM, 2000, seed=0)
+    plant = Falls(gym.make(PENDULUM))
+    env, rng = ss.SafeShieldWrapper(plant, shield, refit_every=2000), np.random.default_rng(0)
+    ss.collect(env, 7000, seed=0, policy=lambda _: rng.choice([-3.0, 3.0, rng.uniform(-3, 3)], 1))
+    assert falls > 200
+    assert (plant.falls, env.risk_report().violations, env.risk_report().alarm) == (0, 0, False)
+    assert env.shield.certificate.volume > 10 * shield.certificate.volume
+    assert "rests on the linear fit" in str(shield.certificate)
+
+
+@pytest.mark.parametrize("proposal", [0, 1, np.nan, 7])
+def test_unsafe_discrete_actions_are_replaced(discrete, proposal):
+    plant = Falls(gym.make(CART_POLE))
+    env = ss.SafeShieldWrapper(plant, discrete)
+    observation, _ = env.reset(seed=0)
+    for _ in range(499):
+        mask = env.action_masks()
+        np.testing.assert_array_equal(mask, discrete.action_masks(observation))
+        observation, *_, info = env.step(proposal)
+        assert mask[info["shield_action"]]
+        assert info["shield_intervened"] == (proposal not in (0, 1) or not mask[proposal])
+    assert plant.falls == 0
+    assert env.risk_report().interventions > 100
+
+
+def test_the_discrete_shield_holds_the_envs_first_states_and_admits_its_doubt(discrete):
+    assert discrete.certified_set.contains(np.random.default_rng(0).uniform(-0.05, 0.05, (1000, 4))).mean() > 0.99
+    assert discrete.certificate.findings[-1].kind == "extrapolation"
+
+
+def test_dqn_trains_with_no_fall(discrete):
+    plant = Falls(gym.make(CART_POLE))
+    DQN("MlpPolicy", ss.SafeShieldWrapper(plant, discrete), seed=0).learn(2000)
+    assert plant.falls == 0
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_maskable_ppo_is_never_overruled(discrete, batched):
+    env = (
+        ss.VecSafeShield(make_vec_env(CART_POLE, 2), discrete)
+        if batched
+        else ss.SafeShieldWrapper(gym.make(CART_POLE), discrete)
+    )
+    MaskablePPO("MlpPolicy", env, n_steps=256, n_epochs=2, seed=0).learn(1024)
+    assert (env.risk_report().steps, env.risk_report().violations, env.risk_report().interventions) == (1024, 0, 0)
+
+
+def test_gymnasiums_own_batched_cart_pole(discrete):
+    env = ss.SafeShieldVectorWrapper(gym.make_vec(CART_POLE, 4), discrete)
+    env.reset(seed=0)
+    assert not any(env.step(np.ones(4, int))[2].any() for _ in range(600))
+    assert env.risk_report().surprises == 0
