@@ -40,7 +40,7 @@ def barrier_filter(shield: ss.Shield) -> Any:
     With `f = (A - I) z`, `g = B` and `alpha(h) = h`, its condition is the discrete one, `h(A z + B u) >= 0`. Taking
     `z = (x, 0)`, `A = I` and `B = (0, I)` makes that exactly these constraints, input limits included.
     """
-    tables = shield._engine.tables
+    tables = shield.engine.tables
     n, m = tables.gain.T.shape
     rows = jnp.asarray(np.vstack([tables.on_state, tables.on_action]).T)
     bounds = jnp.asarray(tables.bounds + tables.centre @ tables.on_state)

@@ -9,7 +9,7 @@ import safe_shield as ss
 from benchmarks.common import SMALL_PLANTS, in_parallel, make, publish
 from safe_shield.models.diagnostics import Assumed, Finding, diagnose
 from safe_shield.models.regression import fit_plant
-from safe_shield.models.scaling import choose_frame
+from safe_shield.models.scaling import choose_scaling
 from safe_shield.models.uncertainty import gather_evidence
 from safe_shield.plants.noise import FAMILIES
 
@@ -17,7 +17,7 @@ from safe_shield.plants.noise import FAMILIES
 def findings_of(data: ss.Transitions, safe_set: ss.Polytope, action_set: ss.Polytope) -> tuple[Finding, ...]:
     """Run the diagnostics of `learn_shield`, without the design."""
     low, high = np.hstack([safe_set.bounds(), action_set.bounds()])
-    frame = choose_frame(data, low, high)
+    frame = choose_scaling(data, low, high)
     evidence = gather_evidence(data, frame, fit_plant(data, frame), low, high, frame.n)
     return diagnose(data, evidence, Assumed(ss.Gaussian(), 1e-6, 0.005), low, high)
 

@@ -15,6 +15,7 @@ from safe_shield.core.limits import MAX_LOG_BYTES
 
 HEADER_KEY = "safe_shield_transitions"
 _VERSION = 1
+_ARRAYS = ("states", "actions", "next_states", "noise", "starts")
 _LABELS = ("state_names", "action_names", "transforms", "notes")
 
 
@@ -74,8 +75,8 @@ class Transitions:
     def __getitem__(self, rows: slice | Array) -> "Transitions":
         if not isinstance(rows, slice) and np.ndim(rows) != 1:
             raise TypeError(f"Transitions are cut with a slice such as data[:100], or with a mask, got {rows!r}")
-        arrays = {name: array[rows] for name, array in self._arrays().items()}
-        return Transitions(**arrays, **self._labels())
+        arrays = {name: array[rows] for name, array in _arrays(self).items()}
+        return Transitions(**arrays, **_labels(self))
 
     def __add__(self, other: "Transitions") -> "Transitions":
         return join([self, other]) if isinstance(other, Transitions) else NotImplemented
@@ -85,9 +86,9 @@ class Transitions:
 
     def save(self, path: PathLike) -> None:
         """Write a versioned NPZ file, atomically and under exactly this name."""
-        arrays: dict[str, Any] = {HEADER_KEY: np.array(json.dumps({"version": _VERSION, **self._labels()}))}
+        arrays: dict[str, Any] = {HEADER_KEY: np.array(json.dumps({"version": _VERSION, **_labels(self)}))}
         with atomic_write(path) as file:
-            np.savez(file, **arrays, **self._arrays())
+            np.savez(file, **arrays, **_arrays(self))
 
     @classmethod
     def load(cls, path: PathLike) -> "Transitions":
@@ -101,12 +102,13 @@ class Transitions:
         except (AttributeError, EOFError, KeyError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise DataError(f"{path} is damaged or was not written by Transitions.save: {error}") from None
 
-    def _arrays(self) -> dict[str, Any]:
-        names = ("states", "actions", "next_states", "noise", "starts")
-        return {name: getattr(self, name) for name in names if getattr(self, name) is not None}
 
-    def _labels(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in _LABELS}
+def _arrays(data: Transitions) -> dict[str, Any]:
+    return {name: getattr(data, name) for name in _ARRAYS if getattr(data, name) is not None}
+
+
+def _labels(data: Transitions) -> dict[str, Any]:
+    return {name: getattr(data, name) for name in _LABELS}
 
 
 def join(parts: Sequence[Transitions]) -> Transitions:
@@ -117,9 +119,9 @@ def join(parts: Sequence[Transitions]) -> Transitions:
     known = {part.transforms for part in parts} - {None}
     if len(known) > 1:
         raise DataError(f"Cannot join transitions that were collected through different wrappers: {known}.")
-    arrays = [part._arrays() for part in parts]
+    arrays = [_arrays(part) for part in parts]
     shared = set(arrays[0]).intersection(*arrays)
-    labels: dict[str, Any] = parts[0]._labels() | {
+    labels: dict[str, Any] = _labels(parts[0]) | {
         "transforms": next(iter(known), None),
         "notes": [note for part in parts for note in part.notes],
     }

@@ -2,6 +2,9 @@
 
 The derivation is in docs/promise.md. In short: a mixture of likelihood ratios is a martingale whatever chose the
 regressors, so it is below `1 / delta` with probability `1 - delta`, and that inequality is solved for the unknowns.
+
+Symbols: `Z` holds the regressors, one sample per row, and `V = Z'Z`. Along a direction `f` of the outputs, `sigma_f` is
+the noise's standard deviation and `RSS_f` the residual sum of squares. `h = |V^(-1/2) z|` is the leverage of a point.
 """
 
 from dataclasses import dataclass

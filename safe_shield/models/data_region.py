@@ -1,4 +1,8 @@
-"""The region in which the data speaks, and all the limits that a state and its action must keep."""
+"""The region in which the data speaks, and all the limits that a state and its action must keep.
+
+Margins grow with the leverage `h` of a point, so a design keeps within a region and pays for the largest `h` in it.
+See "The data region" in docs/promise.md.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -8,7 +12,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.polytope import Polytope
 from safe_shield.models.regression import Fit
-from safe_shield.models.scaling import Frame
+from safe_shield.models.scaling import Scaling
 
 DATA_REGION = "the region that the data covers"
 _MAX_CORNER_DIMENSIONS = 12
@@ -19,7 +23,7 @@ _FITTED_SIGMAS = (2.8, 2.3)
 
 
 @dataclass(frozen=True, eq=False)
-class Support:
+class DataRegion:
     """The scaled points `(x, u)` in a box, and within `radii` standard deviations of the data along its own axes."""
 
     low: Array
@@ -63,15 +67,15 @@ class Support:
         return pair if len(pair) == 2 and extents[pair[1]] > self.radii[pair[1]] else pair[:0]
 
 
-def round_ladder(fit: Fit, low: Array, high: Array) -> list[Support]:
+def round_ladder(fit: Fit, low: Array, high: Array) -> list[DataRegion]:
     """Return regions of equal radii, from the whole box down to the core of the data."""
     ones = np.ones(len(fit.whiten))
-    widest = float(Support(low, high, ones).extents(fit).max(initial=_SMALLEST_RADIUS)) * (1 + 1e-3)
+    widest = float(DataRegion(low, high, ones).extents(fit).max(initial=_SMALLEST_RADIUS)) * (1 + 1e-3)
     rungs = min(int(np.ceil(np.log(widest / _SMALLEST_RADIUS) / np.log(_RUNG_RATIO) + 0.9)), _MAX_RUNGS)
-    return [Support(low, high, radius * ones) for radius in np.geomspace(widest, _SMALLEST_RADIUS, rungs)]
+    return [DataRegion(low, high, radius * ones) for radius in np.geomspace(widest, _SMALLEST_RADIUS, rungs)]
 
 
-def fitted_ladder(fit: Fit, support: Support, reach: Array) -> list[Support]:
+def fitted_ladder(fit: Fit, support: DataRegion, reach: Array) -> list[DataRegion]:
     """Return regions shaped like a set that has the second moments `reach @ reach.T`.
 
     In many dimensions little volume lies in a set's tips, so cutting them off buys narrower margins cheaply.
@@ -79,7 +83,8 @@ def fitted_ladder(fit: Fit, support: Support, reach: Array) -> list[Support]:
     n = len(reach)
     spreads = np.linalg.norm(fit.whiten[:n, :n] @ reach, axis=1)
     return [
-        Support(support.low, support.high, np.append(sigmas * spreads, support.radii[n:])) for sigmas in _FITTED_SIGMAS
+        DataRegion(support.low, support.high, np.append(sigmas * spreads, support.radii[n:]))
+        for sigmas in _FITTED_SIGMAS
     ]
 
 
@@ -92,14 +97,14 @@ class Limits:
     labels: tuple[str, ...]
 
 
-def user_limits(frame: Frame, safe_set: Polytope, action_set: Polytope, names: tuple[str, ...]) -> Limits:
+def user_limits(frame: Scaling, safe_set: Polytope, action_set: Polytope, names: tuple[str, ...]) -> Limits:
     """Return the safe set and the action set in scaled coordinates."""
     parts = [frame.rows(safe_set), frame.rows(action_set, inputs=True)]
     labels = describe_rows(safe_set, names[: frame.n]) + describe_rows(action_set, names[frame.n :])
     return Limits(np.vstack([part[0] for part in parts]), np.concatenate([part[1] for part in parts]), labels)
 
 
-def with_support(limits: Limits, support: Support, fit: Fit) -> Limits:
+def with_data_region(limits: Limits, support: DataRegion, fit: Fit) -> Limits:
     """Add the rows of the support region, except those that the user states, and drop limits far outside its box."""
     identity = np.eye(len(support.low))
     box_rows, box_bounds = np.vstack([identity, -identity]), np.concatenate([support.high, -support.low])

@@ -8,7 +8,7 @@ from safe_shield.core.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)
-class Disturbance:
+class ErrorSet:
     """A sum of ellipsoids `L * ball`, one per entry of `roots`, and of segments, one per column of `segments`."""
 
     roots: Array
@@ -30,6 +30,6 @@ class Disturbance:
             total += (image / (np.sqrt(np.einsum("ij,ij->i", image, image))[:, None] + 1e-300)) @ root.T
         return total
 
-    def plus(self, segments: Array) -> "Disturbance":
+    def plus(self, segments: Array) -> "ErrorSet":
         """Return the set widened by more segments."""
-        return Disturbance(self.roots, np.hstack([self.segments, segments]))
+        return ErrorSet(self.roots, np.hstack([self.segments, segments]))

@@ -1,4 +1,8 @@
-"""Least squares on what the data covers."""
+"""Least squares on what the data covers.
+
+With regressors `z = (x, u, 1)` stacked in `Z` and `V = Z'Z`, the leverage of a point is `h = |V^(-1/2) z|`. See "The
+confidence region" in docs/promise.md.
+"""
 
 from dataclasses import dataclass
 
@@ -8,7 +12,7 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
 from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.transitions import Transitions
-from safe_shield.models.scaling import Frame
+from safe_shield.models.scaling import Scaling
 from safe_shield.models.sources import LinearModel, Source
 
 # What measured noise may leave unexplained, as a share of each state's size: a few roundings in single precision.
@@ -58,7 +62,7 @@ class Fit:
         return -on_input.T @ on_state, np.hstack([np.eye(m)[:, ~touched], np.eye(m)[:, touched] @ mixed])
 
 
-def fit_plant(source: Source, frame: Frame, *, intercept: bool = True) -> Fit:
+def fit_plant(source: Source, frame: Scaling, *, intercept: bool = True) -> Fit:
     """Fit the plant, or restate a known model in the frame. Without `intercept`, the user's origin is at rest.
 
     Raises:
@@ -124,6 +128,6 @@ def _check_explained(leftover: Array, data: Transitions) -> None:
         )
 
 
-def residuals(fit: Fit, frame: Frame, data: Transitions) -> Array:
+def residuals(fit: Fit, frame: Scaling, data: Transitions) -> Array:
     """Return the scaled errors of the one-step prediction."""
     return frame.states(data.next_states) - fit.predict(frame.points(data.states, data.actions))

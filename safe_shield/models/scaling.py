@@ -16,7 +16,7 @@ _REACH_STEPS = 100
 
 
 @dataclass(frozen=True, eq=False)
-class Frame:
+class Scaling:
     """The map `z = (value - origin) / scale` of a state followed by an input; the first `n` entries are the state."""
 
     origin: Array
@@ -40,7 +40,7 @@ class Frame:
         return rows * self.scale / norms[:, None], (polytope.g - rows @ self.origin) / norms
 
 
-def choose_frame(source: Source, low: Array, high: Array) -> Frame:
+def choose_scaling(source: Source, low: Array, high: Array) -> Scaling:
     """Centre and scale each coordinate by its limits, or by its own range where they are missing or far too wide."""
     half = (high - low) / 2
     if isinstance(source, LinearModel):
@@ -58,7 +58,7 @@ def choose_frame(source: Source, low: Array, high: Array) -> Frame:
     by_limits = np.isfinite(half) & (half > 0) & ((half <= widest) | (spread == 0))
     middle = (np.where(by_limits, low, 0.0) + np.where(by_limits, high, 0.0)) / 2
     origin = np.where(by_limits, middle, np.clip(centre, low, high))
-    return Frame(origin, np.where(by_limits, half, np.where(spread > 0, spread, 1.0)), n)
+    return Scaling(origin, np.where(by_limits, half, np.where(spread > 0, spread, 1.0)), n)
 
 
 def _reach(model: LinearModel, half: Array, stride: int) -> Array:

@@ -1,4 +1,8 @@
-"""From a noise assumption and the data to margins: the part of the promise that is statistics."""
+"""From a noise assumption and the data to margins: the part of the promise that is statistics.
+
+Along a direction `f`, the margin is `k sigma_f + |error of the prediction|`, where `sigma_f` is the noise's standard
+deviation and `k` follows from the risk. See "The confidence region" in docs/promise.md.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -11,9 +15,9 @@ from safe_shield.core.errors import DataError
 from safe_shield.data.transitions import Transitions
 from safe_shield.models import confidence_region
 from safe_shield.models.empirical_tails import tail_margins, tolerance_ellipsoid
-from safe_shield.models.error_set import Disturbance
+from safe_shield.models.error_set import ErrorSet
 from safe_shield.models.regression import Fit, residuals
-from safe_shield.models.scaling import Frame
+from safe_shield.models.scaling import Scaling
 from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian, Noise, Source, full_covariance
 
 # A stated covariance is refused when the data would be this improbable under it.
@@ -29,7 +33,7 @@ class Uncertainty:
         basis: the assumption, in words.
         spread: a root of an upper bound on the covariance; with `ellipses`, of the residuals' scatter matrix.
         error: a prediction of leverage `h` errs along `f` by at most `h |f @ error|`.
-        ellipses: the rows of `region.joint_ellipses` where they bound noise and error together, or no rows.
+        ellipses: the rows of `confidence_region.joint_ellipses` where they bound noise and error together, or no rows.
         centre, ball: an ellipsoid that holds the noise: up to the risk for "empirical", always for a stated bound.
             Otherwise `ball` has no columns.
     """
@@ -59,7 +63,7 @@ class Uncertainty:
             return max(float(min(-special.ndtri(risk / facets), np.sqrt(special.chdtri(n, risk)))), 0.0)
         return float(np.sqrt(min(facets / risk - 1, n / risk)))
 
-    def disturbance(self, factor: float, leverage: float) -> Disturbance:
+    def disturbance(self, factor: float, leverage: float) -> ErrorSet:
         """Return the set, about `centre`, of `factor` standard deviations plus the error up to `leverage`."""
         if len(self.ellipses):
             roots = [self.spread * np.sqrt((self.ellipses @ [factor**2, leverage**2]).min())]
@@ -68,7 +72,7 @@ class Uncertainty:
             if self.ball.size and (self.kind == "empirical" or np.linalg.norm(self.ball) < np.linalg.norm(noise)):
                 noise = self.ball
             roots = [root for root in (noise, self.error * leverage) if root.any()]
-        return Disturbance(np.reshape(roots, (-1, *self.spread.shape)), self.ball[:, :0])
+        return ErrorSet(np.reshape(roots, (-1, *self.spread.shape)), self.ball[:, :0])
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +82,7 @@ class Evidence:
     `samples` holds the scaled measured noise of an exact fit, or else the residuals; it is None for a known model.
     """
 
-    frame: Frame
+    frame: Scaling
     fit: Fit
     outputs: int
     samples: Array | None
@@ -91,7 +95,7 @@ class Evidence:
         return self.frame.scale[: self.outputs]
 
 
-def gather_evidence(source: Source, frame: Frame, fit: Fit, low: Array, high: Array, outputs: int) -> Evidence:
+def gather_evidence(source: Source, frame: Scaling, fit: Fit, low: Array, high: Array, outputs: int) -> Evidence:
     """Collect the residuals or the measured noise, given the limits `low` and `high` of the states and inputs."""
     if not isinstance(source, Transitions):
         return Evidence(frame, fit, outputs, None, np.zeros(0), None)

@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from safe_shield.core.arrays import Array, as_count, as_finite, as_probability
 from safe_shield.core.errors import InfeasibleError
-from safe_shield.models.data_region import Support
+from safe_shield.models.data_region import DataRegion
 from safe_shield.models.sources import Empirical, Noise
 from safe_shield.models.uncertainty import Uncertainty, empirical_margins
 from safe_shield.paper.setting import Setting
@@ -55,5 +55,5 @@ def leverage_over_set(setting: Setting, reach: float) -> float:
             "state, use learn_shield, or accept the certainty-equivalent minimum_variance_gain."
         )
     low, high = np.pad(setting.box[:, : frame.n] / frame.scale[: frame.n], ((0, 0), (0, fit.B.shape[1])))
-    of_states = Support(low, high, np.full(frame.n, np.inf)).leverage(replace(fit, whiten=fit.whiten[: frame.n]))
+    of_states = DataRegion(low, high, np.full(frame.n, np.inf)).leverage(replace(fit, whiten=fit.whiten[: frame.n]))
     return float(np.sqrt(of_states**2 + (len(fit.whiten) - frame.n) * reach**2 / fit.samples))

@@ -20,7 +20,7 @@ from safe_shield.models.data_region import describe_rows
 from safe_shield.models.diagnostics import Assumed, diagnose
 from safe_shield.models.regression import Fit, fit_plant
 from safe_shield.models.request import checked_bounds
-from safe_shield.models.scaling import Frame, choose_frame
+from safe_shield.models.scaling import Scaling, choose_scaling
 from safe_shield.models.sources import LinearModel, Noise, Source, plant_names
 from safe_shield.models.uncertainty import Evidence, gather_evidence
 
@@ -83,7 +83,7 @@ def set_up(source: Source, safe_set: SetLike, action_set: SetLike | None, confid
         raise ValueError("the paper's programs have no offset: shift the coordinates, or use learn_shield")
     if isinstance(source, Transitions) and len(source) < n:
         raise DataError(f"The logged states (X0) are rank-deficient: {len(source)} samples cannot span {n} states.")
-    frame = Frame(np.zeros(n + m), choose_frame(source, *box).scale, n)
+    frame = Scaling(np.zeros(n + m), choose_scaling(source, *box).scale, n)
     evidence = gather_evidence(source, frame, fit_plant(source, frame, intercept=False), box[0], box[1], n)
     _check_no_offset(evidence, state_names)
     H, h = frame.rows(inputs, inputs=True)

@@ -9,12 +9,12 @@ from scipy import sparse
 from safe_shield.core.arrays import Array
 from safe_shield.core.geometry import centred_volume
 from safe_shield.data.history import Stacking
-from safe_shield.models.data_region import Limits, Support, user_limits, with_support
+from safe_shield.models.data_region import DataRegion, Limits, user_limits, with_data_region
 from safe_shield.models.diagnostics import Finding, held_inputs
-from safe_shield.models.error_set import Disturbance
+from safe_shield.models.error_set import ErrorSet
 from safe_shield.models.regression import Fit
 from safe_shield.models.request import Request
-from safe_shield.models.scaling import Frame
+from safe_shield.models.scaling import Scaling
 from safe_shield.models.uncertainty import Uncertainty
 
 
@@ -41,10 +41,10 @@ class Certificate:
     action_names: tuple[str, ...]
     transforms: tuple[str, ...] | None
     findings: tuple[Finding, ...]
-    frame: Frame
+    frame: Scaling
     fit: Fit
     uncertainty: Uncertainty
-    support: Support
+    support: DataRegion
     rounding: Array
     point: Array
     K: Array
@@ -92,7 +92,7 @@ class Certificate:
         """Return the bound on the chance of leaving the certified set within `steps` steps."""
         return min(1.0, steps * self.risk)
 
-    def disturbance(self, facets: int) -> Disturbance:
+    def disturbance(self, facets: int) -> ErrorSet:
         """Return what the prediction may miss anywhere in the support region, for a set with that many facets."""
         factor = self.uncertainty.factor(self.risk, facets)
         return self.uncertainty.disturbance(factor, self.support.leverage(self.fit))
@@ -105,7 +105,7 @@ class Certificate:
         """Return every limit on a state and its action, measured from the equilibrium."""
         names = self.state_names + self.action_names
         stated = user_limits(self.frame, self.stacking.lift(self.request.safe_set), self.request.command_set(), names)
-        found = with_support(stated, self.support, self.fit)
+        found = with_data_region(stated, self.support, self.fit)
         return Limits(found.rows, found.bounds - found.rows @ self.point, found.labels)
 
     def summary(self) -> dict[str, str]:

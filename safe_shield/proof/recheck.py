@@ -1,4 +1,8 @@
-"""The recheck of a certificate, in NumPy and with no optimiser."""
+"""The recheck of a certificate, in NumPy and with no optimiser.
+
+For the set `{x: F x <= g}`, gain `K` and contraction `lambda`, it checks `P >= 0`, `P F = F (A + B K)` and
+`P g <= lambda g - l`, where `l` holds the margins. See "The set and its proof" in docs/promise.md.
+"""
 
 import numpy as np
 from scipy.spatial import KDTree

@@ -69,7 +69,7 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def _limits_table(shield: Shield) -> str:
-    certificate, tables, outputs = shield.certificate, shield._engine.tables, shield.safe_set.dim
+    certificate, tables, outputs = shield.certificate, shield.engine.tables, shield.safe_set.dim
     names = certificate.state_names[:outputs] + certificate.action_names
     stated = np.hstack([shield.safe_set.bounds(), shield.action_set.bounds()])
     inputs = np.where(tables.free.any(axis=1) | tables.gain.any(axis=1), [tables.low, tables.high], tables.rest)

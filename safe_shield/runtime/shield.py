@@ -16,10 +16,7 @@ from safe_shield.proof import shield_file
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.recheck import verify
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
-from safe_shield.runtime.continuous import ContinuousFilter
-from safe_shield.runtime.discrete import DiscreteFilter
-from safe_shield.runtime.recovery import Recovery
-from safe_shield.runtime.tables import lay_out
+from safe_shield.runtime.polytope_engine import PolytopeEngine
 
 MODES = ("blend", "project")
 
@@ -49,20 +46,14 @@ class Shield:
     gain: Array
     equilibrium: Array
     equilibrium_action: Array
-    _engine: ContinuousFilter | DiscreteFilter
+    engine: PolytopeEngine  # For the library's own loops; no part of the interface.
     _shortcuts: dict[str, Any]
 
     def __init__(self, certificate: Certificate) -> None:
         verify(certificate)
         shield_file.freeze(certificate)
-        request, tables = certificate.request, lay_out(certificate)
-        recovery = Recovery(certificate, tables)
-        engine: ContinuousFilter | DiscreteFilter
-        if request.discrete:
-            engine, shortcuts = DiscreteFilter(tables, recovery, *np.ravel(request.action_set.bounds())), {}
-        else:
-            engine = ContinuousFilter(tables, recovery)
-            shortcuts = {"blend": engine.blend, "project": engine.project_one if engine.projects else engine.blend}
+        request, engine = certificate.request, PolytopeEngine(certificate)
+        tables = engine.tables
         self.__dict__.update(
             certificate=certificate,
             certified_set=Polytope(tables.facets.T, 1 + tables.centre @ tables.facets),
@@ -71,8 +62,8 @@ class Shield:
             gain=tables.gain,
             equilibrium=tables.centre,
             equilibrium_action=tables.rest,
-            _engine=engine,
-            _shortcuts=shortcuts,
+            engine=engine,
+            _shortcuts=engine.shortcuts,
         )
 
     def filter(self, state: ArrayLike, action: ArrayLike, mode: str = "blend") -> Any:
@@ -106,7 +97,7 @@ class Shield:
             np.empty(proposals.shape, np.int64 if discrete else proposals.dtype),
             np.empty((len(states), 1), "B"),
         )
-        self._engine.apply(states, proposals, out, codes, mode)
+        self.engine.filter.apply(states, proposals, out, codes, mode)
         actions = out[:, 0] if discrete else out
         flags = [codes[:, 0] & CHANGED > 0, codes[:, 0] & UNCERTIFIED == 0, codes[:, 0] & FALLBACK > 0]
         return Decision(actions[0], *(bool(flag[0]) for flag in flags)) if single else Decision(actions, *flags)
@@ -117,7 +108,7 @@ class Shield:
 
     def allowed_actions(self, state: ArrayLike) -> Polytope:
         """Return the actions that pass unchanged at one certified state, apart from inputs that are held fixed."""
-        tables = self._engine.tables
+        tables = self.engine.tables
         point = as_finite(state, "state", tables.centre.shape)
         if not tables.inside(point):
             raise ValueError(f"no action is certified at {point.tolist()}, which is outside the certified set")
@@ -125,10 +116,8 @@ class Shield:
 
     def action_masks(self, state: ArrayLike) -> Array:
         """Return which discrete actions pass unchanged, for one state or a batch."""
-        if not isinstance(self._engine, DiscreteFilter):
-            raise TypeError("action_masks needs a shield learned for a Discrete action space")
         states, single = self._states(state)
-        masks = self._engine.masks(states)[0]
+        masks = self.engine.masks(states)
         return masks[0] if single else masks
 
     def verify(self) -> bool:

@@ -83,7 +83,7 @@ def audit(shield: Shield, data: Transitions) -> Audit:
     for start in range(0, len(data), _CHUNK):
         rows = slice(start, start + _CHUNK)
         arrays = (np.ascontiguousarray(array[rows]) for array in (data.states, data.actions, data.next_states))
-        if shield._engine.watch(*arrays, codes[rows]) < 0:
+        if shield.engine.filter.watch(*arrays, codes[rows]) < 0:
             raise TypeError("the kernel refused the log's arrays")
     points = frame.points(data.states, data.actions) - certificate.point
     covered = (points @ limits.rows.T <= limits.bounds + RANK_TOLERANCE).all(axis=1)

@@ -9,8 +9,9 @@ from safe_shield.core.arrays import Array, as_choice, as_count
 from safe_shield.core.errors import AlarmError, ShieldWarning
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning import refit
+from safe_shield.learning.memory import Memory
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, FALLBACK, UNCERTIFIED, VIOLATION
-from safe_shield.runtime.discrete import DiscreteFilter
+from safe_shield.runtime.guard import Guard
 from safe_shield.runtime.shield import MODES, Shield
 from safe_shield.supervision.alarm import Alarm
 from safe_shield.supervision.report import RiskReport
@@ -39,24 +40,26 @@ class Supervisor:
         self.shield, self.mode = shield, as_choice(mode, "mode", MODES)
         self._on_alarm = as_choice(on_alarm, "on_alarm", tuple(_RESPONSES))
         self._refit_every = 0 if refit_every is None else as_count(refit_every, "refit_every")
-        self._stacking = shield.certificate.stacking
-        self._memory = refit.Memory(as_count(memory, "memory", 0), self._stacking.size, len(shield.equilibrium_action))
+        self._guard: Guard = shield.engine.guard(count)
+        self._memory = Memory(as_count(memory, "memory", 0), count, self.states.shape[1], shield.action_set.dim)
         if self._refit_every and not memory:
             raise ValueError("refit_every needs a memory of at least one transition")
         self.alarm = Alarm(shield.certificate.risk)
-        self.states = np.full((count, self._stacking.size), np.nan)
         self.codes = np.zeros((count, 1), np.uint8)
         self._actions = np.zeros((count, len(shield.equilibrium_action)))
-        self._guessed = np.zeros(count, int)  # Steps until the stacked history is all real.
         self._tally = [0] * _CODES
         self._steps = self._refits = self._alarm_step = 0
         self._attempts, self._next_refit = shield.certificate.request.refit, self._refit_every
 
+    @property
+    def states(self) -> Array:
+        """The present state of each plant."""
+        return self._guard.states
+
     def start(self, outputs: Array, rows: Any = slice(None)) -> list[int]:
         """Begin an episode for the plants in `rows`, and return the code of each first state."""
-        states = self._stacking.at_rest(np.asarray(outputs, dtype=np.float64), self.shield.equilibrium_action)
-        self.states[rows], self._guessed[rows] = states, self._stacking.depth
-        covered = self.shield._engine.tables.inside(states) & (not self._stacking.depth and not self.alarm.fired)
+        covered = self._guard.start(np.asarray(outputs, dtype=np.float64), rows) & (not self.alarm.fired)
+        self._memory.begin_episode(rows)
         codes: list[int] = (UNCERTIFIED * ~covered | VIOLATION * ~self.shield.safe_set.contains(outputs)).tolist()
         return codes
 
@@ -66,42 +69,28 @@ class Supervisor:
         if fired and self._on_alarm == "raise":
             self._respond()
         if fired and self._on_alarm == "fallback":
-            self.shield._engine.apply(self.states, np.full(proposals.shape, np.nan), out, self.codes, self.mode)
-        else:
-            self.shield._engine.apply(self.states, proposals, out, self.codes, self.mode)
-        if fired or self._stacking.depth:
-            self.codes[fired | (self._guessed > 0)] |= UNCERTIFIED
+            proposals = np.full(proposals.shape, np.nan)
+        self._guard.act(proposals, out, self.codes, self.mode)
+        if fired:
+            self.codes |= UNCERTIFIED
         self._actions[...] = out
         return out
 
     def observe(self, outputs: Array, active: Array | None = None) -> list[int]:
         """Take the outputs that followed `act`, and return each step's code. Rows not `active` did not step."""
-        arrived = self._stacking.advance(self.states, self._actions, np.array(outputs, dtype=np.float64, order="C"))
-        arrived = np.ascontiguousarray(arrived)
-        self.shield._engine.watch(self.states, self._actions, arrived, self.codes)
+        guard = self._guard
+        before = guard.states
+        kept = guard.observe(self._actions, np.array(outputs, dtype=np.float64, order="C"), self.codes)
+        if active is not None:
+            kept = active if kept is None else kept & active
+        self._memory.add(before, self._actions, guard.states, kept)
         codes: list[int] = self.codes.ravel().tolist()
-        kept = active
-        if self._stacking.depth:
-            kept = (self._guessed <= 0) if active is None else (self._guessed <= 0) & active
-            self._guessed -= 1
-        if kept is None:
-            self._memory.add(self.states, self._actions, arrived)
-        else:
-            self._memory.add(self.states[kept], self._actions[kept], arrived[kept])
-        self.states = arrived
         self._count(codes if active is None else self.codes[active, 0].tolist())
         return codes
 
     def masks(self) -> Array:
         """Return which discrete actions would pass unchanged."""
-        engine = self.shield._engine
-        if not isinstance(engine, DiscreteFilter):
-            raise TypeError("action_masks needs a shield learned for a Discrete action space")
-        if self.alarm.fired and self._on_alarm == "fallback":
-            out = np.empty((len(self.states), 1))
-            engine.apply(self.states, np.full(out.shape, np.nan), out, self.codes.copy(), self.mode)
-            return np.asarray(engine.levels == out)
-        return engine.masks(self.states)[0]
+        return self._guard.masks(only_safe_action=self.alarm.fired and self._on_alarm == "fallback")
 
     def transitions(self) -> Transitions:
         """Return the remembered steps, with the applied actions."""
@@ -115,10 +104,13 @@ class Supervisor:
         elif fired:
             count = self._steps - self._alarm_step
         self._attempts += 1
-        states, known = self.states[np.isfinite(self.states).all(axis=1)], self.shield.certificate.findings
-        rows = refit.remembered(self.shield, self._memory, count)
-        self.shield, result = refit.propose(self.shield, rows, data, states, self._attempts, discredited=fired)
+        known, rows = self.shield.certificate.findings, refit.remembered(self.shield, self._memory, count)
+        shield, result = refit.propose(self.shield, rows, data, self._attempts, discredited=fired)
         if result.swapped:
+            guard = shield.engine.guard(len(self.states))
+            if not guard.resume(self.states, self._memory.past())[np.isfinite(self.states).all(axis=1)].all():
+                return refit.RefitResult(False, "the new set does not hold the current state")
+            self.shield, self._guard = shield, guard
             self._refits += 1
             if fired:
                 self.alarm = Alarm(self.shield.certificate.risk)

@@ -87,10 +87,10 @@ def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: An
     if isinstance(action_space, spaces.Box) and action_space.dtype not in (np.float32, np.float64):
         raise _misfit(f"it needs float32 or float64 actions, and the env has {action_space}")
     low, high = as_polytope(action_space, "the env's action space").bounds()
-    tables = shield._engine.tables
-    if len(low) != len(tables.rest):
-        raise _misfit(f"it has {len(tables.rest)} inputs, and the env has {len(low)}")
-    own_low, own_high = shield.action_set.bounds() if certificate.request.discrete else (tables.low, tables.high)
+    engine = shield.engine
+    if len(low) != len(engine.low):
+        raise _misfit(f"it has {len(engine.low)} inputs, and the env has {len(low)}")
+    own_low, own_high = shield.action_set.bounds() if certificate.request.discrete else (engine.low, engine.high)
     # A limit that only differs by the cast to the space's own type is the same limit.
     if (own_low.astype(np.float32) < low.astype(np.float32)).any() or (
         own_high.astype(np.float32) > high.astype(np.float32)

@@ -47,8 +47,8 @@ class Shielding(Supervised):
         check_fit(supervisor.shield, env, *spaces, self._picker)
         self._action_shape, self._action_type = spaces[1].shape, spaces[1].dtype
         self._width = math.prod(self._action_shape)
-        tables = supervisor.shield._engine.tables
-        self._largest_correction = float(np.linalg.norm(tables.high - tables.low))
+        engine = supervisor.shield.engine
+        self._largest_correction = float(np.linalg.norm(engine.high - engine.low))
 
     def _filter(self, actions: Any, count: int) -> tuple[Array, Array]:
         """Return the proposals and the actions to apply, one row for each env."""

@@ -24,10 +24,12 @@ def small():
 
 @given(st.integers(0, 7), st.lists(st.integers(0, 9), max_size=6))
 def test_memory_keeps_the_latest_rows_in_order(capacity, sizes):
-    memory, total = Memory(capacity, 1, 1), 0
+    plants = max(sizes, default=1)
+    memory, total = Memory(capacity, plants, 1, 1), 0
     for size in sizes:
-        rows = np.arange(total, total := total + size)[:, None]
-        memory.add(rows, rows, rows)
+        rows = total + np.arange(plants)[:, None]
+        memory.add(rows, rows, rows, np.arange(plants) < size)
+        total += size
     assert memory.latest(100)[0].ravel().tolist() == list(range(max(total - capacity, 0), total))
 
 

@@ -1,4 +1,6 @@
+import collections
 import json
+import re
 
 import numpy as np
 import pytest
@@ -7,8 +9,9 @@ from hypothesis import strategies as st
 
 import safe_shield as ss
 from benchmarks.common import quiet_shield
-from safe_shield.proof import shield_file
-from tests.support import DI, FIXTURES, INTEGRATOR, box, certified_states, held_shield, proposals, shield_of
+from safe_shield.proof import file_layout, shield_file
+from safe_shield.proof.file_values import ARRAY, Key, Record
+from tests.support import DI, FIXTURES, INTEGRATOR, ROOT, box, certified_states, held_shield, proposals, shield_of
 
 STORED = FIXTURES / "shield-v1.json"
 
@@ -79,3 +82,20 @@ def test_no_single_character_changes_a_shield(tmp_path, place, character):
     except ss.DataError:
         return
     assert shield_file.to_json(loaded.certificate) == text
+
+
+def test_every_key_of_the_format_is_documented():
+    rows = re.findall(r"^\|.*", (ROOT / "docs" / "formats.md").read_text(), re.MULTILINE)
+    records = [value for value in vars(file_layout).values() if isinstance(value, Record)]
+    assert len(records) > 8
+    for record in records:
+        row = next(line for line in rows if f"`{record.tag}`" in line.partition(" | ")[0])
+        assert [key.name for key in record.keys if f"`{key.name}`" not in row] == []
+
+
+def test_an_attribute_may_be_renamed_without_changing_the_file():
+    renamed = collections.namedtuple("Renamed", "rows")
+    record = Record("Polytope", renamed, Key("F", ARRAY, attribute="rows"))
+    stored = {"type": "Polytope", "F": {"shape": [1], "values": [2.0]}}
+    assert record.read(stored).rows == [2.0]
+    assert record.write(record.read(stored)) == stored

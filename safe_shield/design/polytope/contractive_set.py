@@ -7,11 +7,11 @@ from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.geometry import rounding_map
 from safe_shield.core.limits import MAX_FACETS, MAX_ITERATIONS
 from safe_shield.core.progress import progress
-from safe_shield.design.polytope.control_problem import Problem
+from safe_shield.design.polytope.control_problem import ControlProblem
 from safe_shield.design.polytope.multipliers import drop_implied, is_implied
 
 
-def contractive_set(problem: Problem, gain: Array) -> Array:
+def contractive_set(problem: ControlProblem, gain: Array) -> Array:
     """Return `F` such that `{x: F x <= 1}` keeps the limits, and its image plus the disturbance is in lambda times it.
 
     Raises:

@@ -11,14 +11,14 @@ from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.geometry import analytic_centre, deepest_point
 from safe_shield.core.limits import DESIGN_PADDING
 from safe_shield.models.data_region import Limits
-from safe_shield.models.error_set import Disturbance
+from safe_shield.models.error_set import ErrorSet
 from safe_shield.models.regression import Fit
 
 _NEGLIGIBLE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class Problem:
+class ControlProblem:
     """Keep `Hx x + Hv v <= h` for `x' = A x + B v + w`, where `x` and `v` are measured from the equilibrium `point`.
 
     `v` spans the inputs that the data covers. Moving the equilibrium by `along @ p` lowers `h` by `Hp @ p`.
@@ -32,19 +32,19 @@ class Problem:
     Hp: Array
     along: Array
     point: Array
-    disturbance: Disturbance
+    disturbance: ErrorSet
     contraction: float
     labels: tuple[str, ...]
 
-    def moved(self, shift: Array) -> "Problem":
+    def moved(self, shift: Array) -> "ControlProblem":
         """Return the same problem about another equilibrium."""
         return replace(self, h=self.h - self.Hp @ shift, point=self.point + self.along @ shift)
 
-    def coarsened(self) -> "Problem":
+    def coarsened(self) -> "ControlProblem":
         """Round to six digits. A search amplifies the last bits, in which the same data differs between units."""
         arrays: dict[str, Any] = {name: _coarse(getattr(self, name)) for name in ("B", "Hx", "Hv", "h", "Hp")}
         identity = np.eye(len(self.A))
-        disturbance = Disturbance(_coarse(self.disturbance.roots), _coarse(self.disturbance.segments))
+        disturbance = ErrorSet(_coarse(self.disturbance.roots), _coarse(self.disturbance.segments))
         return replace(self, A=identity + _coarse(self.A - identity), disturbance=disturbance, **arrays)
 
 
@@ -53,7 +53,7 @@ def _coarse(array: Array) -> Array:
     return np.round(array / unit) * unit + 0.0
 
 
-def pose(fit: Fit, limits: Limits, disturbance: Disturbance, drift: Array, rounding: Array, rate: float) -> Problem:
+def pose(fit: Fit, limits: Limits, disturbance: ErrorSet, drift: Array, rounding: Array, rate: float) -> ControlProblem:
     """Pose the problem about the equilibrium that is most central to the limits.
 
     The applied input may differ from the commanded one by `rounding`. `drift` is the centre of the noise.
@@ -81,7 +81,7 @@ def pose(fit: Fit, limits: Limits, disturbance: Disturbance, drift: Array, round
         )
     point = base + directions @ analytic_centre(rows @ directions, slack, start)
     along = directions @ directions.T
-    return Problem(
+    return ControlProblem(
         A=fit.A + fit.B @ K0,
         B=fit.B @ E,
         Hx=Hx[needed],

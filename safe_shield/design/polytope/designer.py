@@ -10,7 +10,7 @@ from safe_shield.core.errors import DataError, ShieldError
 from safe_shield.core.limits import FLOAT32_ROUNDING, MAX_GROWN_STATES
 from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
-from safe_shield.design.polytope.control_problem import Problem
+from safe_shield.design.polytope.control_problem import ControlProblem
 from safe_shield.design.polytope.growth import grow
 from safe_shield.design.polytope.multipliers import multipliers
 from safe_shield.design.polytope.synthesis import Synthesis
@@ -18,7 +18,7 @@ from safe_shield.models.data_region import user_limits
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.regression import Fit, fit_plant
 from safe_shield.models.request import Request, checked_bounds
-from safe_shield.models.scaling import choose_frame
+from safe_shield.models.scaling import choose_scaling
 from safe_shield.models.sources import Empirical, Source, plant_names
 from safe_shield.models.uncertainty import Evidence, bound_uncertainty, gather_evidence
 from safe_shield.proof.certificate import Certificate, Grown
@@ -35,7 +35,7 @@ class Draft:
     """A certificate that has its gain and the gain's set, but no proof yet."""
 
     certificate: Certificate
-    problem: Problem
+    problem: ControlProblem
 
     def finish(self) -> Certificate:
         """Prove the gain's set, grow it, and return the verified certificate."""
@@ -51,7 +51,7 @@ class Designer:
         self.transforms = source.transforms if isinstance(source, Transitions) else None
         self.low, self.high = self._limits_box()
         self._check_sample_count(source)
-        self.frame = choose_frame(source, self.low, self.high)
+        self.frame = choose_scaling(source, self.low, self.high)
 
     def boxes(self, fit: Fit) -> list[Array]:
         """Return the scaled lower and upper limits as two rows, closed where they are open: first near, then far.
@@ -138,7 +138,7 @@ def _proved(draft: Certificate) -> Certificate:
     return certificate
 
 
-def _grown(certificate: Certificate, problem: Problem) -> Certificate:
+def _grown(certificate: Certificate, problem: ControlProblem) -> Certificate:
     """Return the certificate with a larger set, if one is found and passes the recheck."""
     if certificate.frame.n > MAX_GROWN_STATES or problem.B.size == 0 or certificate.request.max_facets == 0:
         return certificate

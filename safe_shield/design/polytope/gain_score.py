@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_shield.core.arrays import Array, matrix_root, spectral_radius
 from safe_shield.core.geometry import rounding_map
-from safe_shield.design.polytope.control_problem import Problem
+from safe_shield.design.polytope.control_problem import ControlProblem
 
 _SETTLED = 0.1
 _MAX_DOUBLINGS = 11
@@ -22,10 +22,10 @@ _RAY_GRID, _ROW_GRID = 2.0**9, 2.0**14
 Score = tuple[float, Array, Array]
 
 
-class Chain:
+class GainScore:
     """The successors of every limit under `gain`, about the equilibrium moved by `shift`."""
 
-    def __init__(self, problem: Problem, gain: Array, shift: Array) -> None:
+    def __init__(self, problem: ControlProblem, gain: Array, shift: Array) -> None:
         self.problem, self.shift = problem, shift
         step = (problem.A + problem.B @ gain) / problem.contraction
         self.slack = problem.h - problem.Hp @ shift

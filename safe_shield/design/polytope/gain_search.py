@@ -8,9 +8,9 @@ from scipy.linalg import solve_discrete_are
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.geometry import rounding_map, unit_rays
-from safe_shield.design.polytope.control_problem import Problem
+from safe_shield.design.polytope.control_problem import ControlProblem
 from safe_shield.design.polytope.descent import descend
-from safe_shield.design.polytope.gain_score import Chain, Score
+from safe_shield.design.polytope.gain_score import GainScore, Score
 
 # The chain's horizon is finite, so the search keeps this far from using a limit up.
 FEASIBLE_LOAD = 0.97
@@ -31,9 +31,9 @@ class Candidate:
     log_volume: float
 
 
-def rate_candidate(problem: Problem, gain: Array, shift: Array) -> Candidate:
+def rate_candidate(problem: ControlProblem, gain: Array, shift: Array) -> Candidate:
     """Measure a gain and a shift."""
-    chain = Chain(problem, gain, shift)
+    chain = GainScore(problem, gain, shift)
     if chain.worst_load() >= FEASIBLE_LOAD:
         return Candidate(gain, shift, chain.worst_load(), -np.inf)
     return Candidate(gain, shift, chain.worst_load(), -chain.volume_score(chain.shape(), _rays(problem, 0), shift)[0])
@@ -44,7 +44,7 @@ def best_of(candidates: list[Candidate]) -> Candidate:
     return max(candidates, key=lambda candidate: (candidate.log_volume, -candidate.load))
 
 
-def regulator_gains(problem: Problem) -> list[Array]:
+def regulator_gains(problem: ControlProblem) -> list[Array]:
     """Return the zero gain, and LQR gains from timid to aggressive that weigh each limit by its slack."""
     n, m = problem.B.shape
     rows = np.hstack([problem.Hx, problem.Hv]) / problem.h[:, None]
@@ -60,7 +60,7 @@ def regulator_gains(problem: Problem) -> list[Array]:
     return gains
 
 
-def first_candidate(problem: Problem, gains: list[Array]) -> Candidate:
+def first_candidate(problem: ControlProblem, gains: list[Array]) -> Candidate:
     """Return the best of `gains`; if none has a set, descend on the load in search of one."""
     best = best_of([rate_candidate(problem, gain, np.zeros(len(problem.point))) for gain in gains])
     if best.load < FEASIBLE_LOAD or best.load == np.inf:
@@ -71,11 +71,11 @@ def first_candidate(problem: Problem, gains: list[Array]) -> Candidate:
     return best
 
 
-def enlarge(problem: Problem, start: Candidate, budget: int, seed: int) -> Candidate:
+def enlarge(problem: ControlProblem, start: Candidate, budget: int, seed: int) -> Candidate:
     """Descend on the volume from a candidate that has a set."""
-    shape, rays = Chain(problem, start.gain, start.shift).shape(), _rays(problem, seed)
+    shape, rays = GainScore(problem, start.gain, start.shift).shape(), _rays(problem, seed)
 
-    def score(chain: Chain) -> Score | None:
+    def score(chain: GainScore) -> Score | None:
         if chain.worst_load() >= FEASIBLE_LOAD:
             return None
         value, by_gain, by_shift = chain.volume_score(shape, rays, start.shift)
@@ -89,22 +89,27 @@ def enlarge(problem: Problem, start: Candidate, budget: int, seed: int) -> Candi
     return best_of([start, _improve(problem, start, shape, score, budget, -np.inf)])
 
 
-def moments(problem: Problem, candidate: Candidate) -> Array:
+def moments(problem: ControlProblem, candidate: Candidate) -> Array:
     """Return a root of the second moments of a candidate's set."""
-    return Chain(problem, candidate.gain, candidate.shift).moments(_rays(problem, 0))
+    return GainScore(problem, candidate.gain, candidate.shift).moments(_rays(problem, 0))
 
 
-def _load(chain: Chain) -> Score | None:
+def _load(chain: GainScore) -> Score | None:
     return chain.load_score() if chain.usable else None
 
 
-def _rays(problem: Problem, seed: int) -> Array:
+def _rays(problem: ControlProblem, seed: int) -> Array:
     n = len(problem.A)
     return unit_rays(256 if n <= 2 else min(400 * n, 4096), n, seed)
 
 
 def _improve(
-    problem: Problem, start: Candidate, shape: Array, score: Callable[[Chain], Score | None], budget: int, enough: float
+    problem: ControlProblem,
+    start: Candidate,
+    shape: Array,
+    score: Callable[[GainScore], Score | None],
+    budget: int,
+    enough: float,
 ) -> Candidate:
     """Descend in coordinates where a unit step changes the input across the set by about its limit."""
     inverse, split = np.linalg.inv(shape), start.gain.size
@@ -113,7 +118,7 @@ def _improve(
         return start.gain + step[:split].reshape(start.gain.shape) @ inverse, start.shift + step[split:]
 
     def objective(step: Array) -> tuple[float, Array]:
-        found = score(Chain(problem, *unpack(step)))
+        found = score(GainScore(problem, *unpack(step)))
         if found is None:
             return np.inf, np.zeros(len(step))
         return found[0], np.concatenate([(found[1] @ inverse.T).ravel(), found[2]])

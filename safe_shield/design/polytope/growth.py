@@ -11,7 +11,7 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import ShieldError
 from safe_shield.core.geometry import centred_volume, corners
 from safe_shield.core.limits import SOLVER_TOLERANCE
-from safe_shield.design.polytope.control_problem import Problem
+from safe_shield.design.polytope.control_problem import ControlProblem
 from safe_shield.proof.certificate import Grown
 
 _FIRST_DEPTH = 0.008
@@ -26,7 +26,7 @@ _WORTHWHILE = 1.001
 _REGULARISATION = 1e-5
 
 
-def grow(problem: Problem, core: Array, max_facets: int) -> Grown | None:
+def grow(problem: ControlProblem, core: Array, max_facets: int) -> Grown | None:
     """Return a set of at most `max_facets` facets that holds the gain's set `core` and is larger, if one is found."""
     best, depth = None, _FIRST_DEPTH
     try:
@@ -48,7 +48,7 @@ def grow(problem: Problem, core: Array, max_facets: int) -> Grown | None:
 class _Cutter:
     """Cuts the limits down to an invariant set, never into the set whose vertices are `inner`."""
 
-    def __init__(self, problem: Problem, inner: Array, max_facets: int) -> None:
+    def __init__(self, problem: ControlProblem, inner: Array, max_facets: int) -> None:
         self.problem, self.inner, self.max_facets, self.effort = problem, inner, max_facets, _EFFORT
         rows, mixed = np.hstack([problem.Hx, problem.Hv]) / problem.h[:, None], np.abs(problem.Hv).max(axis=1) > 0
         self.n, self.plant = len(problem.A), np.hstack([problem.A, problem.B])

@@ -12,7 +12,7 @@ from safe_shield.design.polytope.curvature import Curvature
 from safe_shield.design.polytope.designer import Designer, Draft
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.regression import residuals
-from safe_shield.models.scaling import Frame
+from safe_shield.models.scaling import Scaling
 from safe_shield.proof.certificate import Certificate
 
 # The set reaches at most this many times the logged range.
@@ -92,7 +92,7 @@ def _largest_draft(designer: Designer, views: list[View], findings: tuple[Findin
     return best
 
 
-def _views(data: Transitions, frame: Frame, box: Array) -> Iterator[View]:
+def _views(data: Transitions, frame: Scaling, box: Array) -> Iterator[View]:
     """Yield the data with a box near it, then ever smaller boxes of states with the rows that start in them.
 
     What a linear fit misses shrinks faster than the box does, so a smaller box can certify more.

@@ -9,11 +9,11 @@ from scipy.linalg import eig
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.limits import MAX_FACETS
 from safe_shield.design.polytope.contractive_set import cap_error
-from safe_shield.design.polytope.control_problem import Problem
-from safe_shield.design.polytope.gain_score import Chain
+from safe_shield.design.polytope.control_problem import ControlProblem
+from safe_shield.design.polytope.gain_score import GainScore
 from safe_shield.design.polytope.gain_search import FEASIBLE_LOAD, Candidate
 from safe_shield.models.data_region import DATA_REGION
-from safe_shield.models.error_set import Disturbance
+from safe_shield.models.error_set import ErrorSet
 from safe_shield.models.regression import Fit
 from safe_shield.models.request import Request
 from safe_shield.models.uncertainty import Uncertainty
@@ -23,7 +23,7 @@ _TARGET_LOAD = 0.9 * FEASIBLE_LOAD
 _SWAMPED = 0.3
 
 
-def check_stabilisable(problem: Problem, fit: Fit, uncertainty: Uncertainty, names: tuple[str, ...]) -> None:
+def check_stabilisable(problem: ControlProblem, fit: Fit, uncertainty: Uncertainty, names: tuple[str, ...]) -> None:
     """Raise `InfeasibleError` if a mode that is too slow or unstable shows no response to the inputs."""
     values, left = eig(problem.A, left=True, right=False)
     error = replace(uncertainty, ball=uncertainty.ball[:, :0]).disturbance(
@@ -52,7 +52,7 @@ def check_stabilisable(problem: Problem, fit: Fit, uncertainty: Uncertainty, nam
 
 
 def refuse(
-    problem: Problem, best: Candidate, leverage: float, fit: Fit, uncertainty: Uncertainty, request: Request
+    problem: ControlProblem, best: Candidate, leverage: float, fit: Fit, uncertainty: Uncertainty, request: Request
 ) -> InfeasibleError:
     """Explain the closest miss, with figures for the remedies that the same gain would need."""
     if best.load == np.inf:
@@ -62,13 +62,13 @@ def refuse(
         )
     if best.load < FEASIBLE_LOAD:
         return cap_error(problem.A + problem.B @ best.gain)
-    loads = Chain(problem, best.gain, best.shift).load
+    loads = GainScore(problem, best.gain, best.shift).load
     tight = [problem.labels[index] for index in np.argsort(-loads) if loads[index] > 0.8 * best.load]
     binding = list(dict.fromkeys(tight))
 
-    def load(disturbance: Disturbance) -> float:
-        changed = Disturbance(disturbance.roots, problem.disturbance.segments)
-        return Chain(replace(problem, disturbance=changed), best.gain, best.shift).worst_load()
+    def load(disturbance: ErrorSet) -> float:
+        changed = ErrorSet(disturbance.roots, problem.disturbance.segments)
+        return GainScore(replace(problem, disturbance=changed), best.gain, best.shift).worst_load()
 
     advice = [
         _data_advice(best.load, load(_noise_alone(uncertainty, request.risk, fit.samples)), fit.samples, binding),
@@ -85,11 +85,11 @@ def refuse(
     )
 
 
-def _noise_alone(uncertainty: Uncertainty, risk: float, samples: int) -> Disturbance:
+def _noise_alone(uncertainty: Uncertainty, risk: float, samples: int) -> ErrorSet:
     """Return the disturbance that endless data would leave."""
     factor = uncertainty.factor(risk, MAX_FACETS)
     if len(uncertainty.ellipses):
-        return Disturbance(uncertainty.spread[None] * factor / np.sqrt(samples), uncertainty.spread[:, :0])
+        return ErrorSet(uncertainty.spread[None] * factor / np.sqrt(samples), uncertainty.spread[:, :0])
     return uncertainty.disturbance(factor, 0.0)
 
 
@@ -103,7 +103,7 @@ def _data_advice(load: float, floor: float, samples: int, binding: list[str]) ->
     return "More data would not help."
 
 
-def _risk_advice(load: Callable[[Disturbance], float], uncertainty: Uncertainty, risk: float, leverage: float) -> str:
+def _risk_advice(load: Callable[[ErrorSet], float], uncertainty: Uncertainty, risk: float, leverage: float) -> str:
     if uncertainty.kind == "empirical":
         return "A larger risk narrows the margins too."
     for larger in (10.0**power for power in range(-15, 0) if 10.0**power > risk):

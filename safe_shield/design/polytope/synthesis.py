@@ -11,9 +11,9 @@ from safe_shield.core.limits import MAX_FACETS, MAX_GROWN_STATES
 from safe_shield.core.progress import progress
 from safe_shield.design.polytope import gain_search
 from safe_shield.design.polytope.contractive_set import contractive_set
-from safe_shield.design.polytope.control_problem import Problem, pose
+from safe_shield.design.polytope.control_problem import ControlProblem, pose
 from safe_shield.design.polytope.refusal import check_stabilisable, refuse
-from safe_shield.models.data_region import Limits, Support, fitted_ladder, round_ladder, with_support
+from safe_shield.models.data_region import DataRegion, Limits, fitted_ladder, round_ladder, with_data_region
 from safe_shield.models.regression import Fit
 from safe_shield.models.request import Request
 from safe_shield.models.uncertainty import Uncertainty
@@ -27,8 +27,8 @@ _MAX_POLISH_ROUNDS = 5
 
 @dataclass(frozen=True, eq=False)
 class _Attempt:
-    support: Support
-    problem: Problem
+    support: DataRegion
+    problem: ControlProblem
     best: gain_search.Candidate
 
 
@@ -43,7 +43,7 @@ class Synthesis:
     rounding: Array
     names: tuple[str, ...]
 
-    def solve(self, low: Array, high: Array) -> tuple[Support, Problem, Array, Array]:
+    def solve(self, low: Array, high: Array) -> tuple[DataRegion, ControlProblem, Array, Array]:
         """Return the region within the scaled box, the problem it poses, the gain and the gain's set."""
         scouted = self._climb(round_ladder(self.fit, low, high))
         winner = self._polish(scouted, range(2, 4))
@@ -56,7 +56,7 @@ class Synthesis:
         except InfeasibleError:  # Polishing favours slow modes, whose sets can pass the cap.
             return self._with_set(scouted)
 
-    def _climb(self, ladder: list[Support]) -> _Attempt:
+    def _climb(self, ladder: list[DataRegion]) -> _Attempt:
         """Walk from the widest region to narrower ones until the volume stops growing."""
         attempts: list[_Attempt] = []
         winner, losses = None, 0
@@ -91,13 +91,13 @@ class Synthesis:
                 attempts.append(self._scout(support, [winner]))
         return max(attempts, key=lambda attempt: attempt.best.log_volume)
 
-    def _pose(self, support: Support) -> Problem:
+    def _pose(self, support: DataRegion) -> ControlProblem:
         factor = self.uncertainty.factor(self.request.risk, MAX_FACETS)
         disturbance = self.uncertainty.disturbance(factor, support.leverage(self.fit))
-        limits = with_support(self.limits, support, self.fit)
+        limits = with_data_region(self.limits, support, self.fit)
         return pose(self.fit, limits, disturbance, self.uncertainty.centre, self.rounding, self.request.contraction)
 
-    def _scout(self, support: Support, earlier: list[_Attempt]) -> _Attempt:
+    def _scout(self, support: DataRegion, earlier: list[_Attempt]) -> _Attempt:
         problem = self._pose(support)
         coarse = problem.coarsened()
         best = gain_search.first_candidate(
@@ -115,6 +115,6 @@ class Synthesis:
         return replace(attempt, best=best)
 
     @staticmethod
-    def _with_set(attempt: _Attempt) -> tuple[Support, Problem, Array, Array]:
+    def _with_set(attempt: _Attempt) -> tuple[DataRegion, ControlProblem, Array, Array]:
         problem = attempt.problem.moved(attempt.best.shift)
         return attempt.support, problem, attempt.best.gain, contractive_set(problem, attempt.best.gain)

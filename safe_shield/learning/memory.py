@@ -1,0 +1,48 @@
+"""The latest steps that ran under a shield, kept for refits."""
+
+from typing import Any
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.runtime.guard import Past
+
+
+class Memory:
+    """The latest applied transitions of `plants` plants with `n` states and `m` inputs, in a ring of fixed size."""
+
+    def __init__(self, capacity: int, plants: int, n: int, m: int) -> None:
+        self._arrays = [*(np.zeros((capacity, width)) for width in (n, m, n)), np.zeros(capacity, np.int64)]
+        self._capacity, self._next, self.count = capacity, 0, 0
+        self._episodes = np.arange(plants)  # A number for the episode that each plant is in.
+
+    def begin_episode(self, plants: Any) -> None:
+        """Say that the next rows of these plants do not continue their earlier ones."""
+        self._episodes[plants] = self._episodes.max() + 1 + np.arange(len(self._episodes[plants]))
+
+    def add(self, states: Array, actions: Array, next_states: Array, kept: Array | None) -> None:
+        """Append a row for each plant, or for those that are `kept`, overwriting the oldest."""
+        episodes = self._episodes
+        if kept is not None:
+            states, actions, next_states, episodes = states[kept], actions[kept], next_states[kept], episodes[kept]
+        start, end = self._next, self._next + len(states)
+        if end <= self._capacity:
+            first, second, third, fourth = self._arrays
+            first[start:end], second[start:end], third[start:end] = states, actions, next_states
+            fourth[start:end] = episodes
+        elif self._capacity:
+            for array, rows in zip(self._arrays, (states, actions, next_states, episodes), strict=True):
+                array[np.arange(start, end)[-self._capacity :] % self._capacity] = rows[-self._capacity :]
+        self._next, self.count = end % max(self._capacity, 1), min(self.count + len(states), self._capacity)
+
+    def latest(self, count: int) -> list[Array]:
+        """Return states, actions, next states and episodes of up to `count` of the newest finite rows, oldest first."""
+        rows = np.arange(self._next - min(count, self.count), self._next)
+        arrays = [array[rows] for array in self._arrays]
+        finite = np.isfinite(np.hstack(arrays[:3])).all(axis=1)
+        return [array[finite] for array in arrays]
+
+    def past(self) -> Past:
+        """Return what is remembered of each plant's present episode."""
+        states, actions, _, episodes = self.latest(self.count)
+        return [(states[episodes == episode], actions[episodes == episode]) for episode in self._episodes]

@@ -1,0 +1,46 @@
+"""What the supervisor and the wrappers need from a shield of any kind."""
+
+from typing import Any, Protocol
+
+from safe_shield.core.arrays import Array
+
+# For each plant, the states and actions of the episode so far, oldest first.
+Past = list[tuple[Array, Array]]
+
+
+class Guard(Protocol):
+    """A shield at work on several plants, with whatever it remembers of each. Arrays have one row per plant.
+
+    Call `start` for each plant that begins an episode, then `act` and `observe` in turn. `codes` is a column of the
+    bits in `codes.py`.
+    """
+
+    states: Array
+    """The present state of each plant as a refit will see it. `observe` replaces the array and never changes it."""
+
+    def start(self, measurements: Array, rows: Any) -> Array:
+        """Forget the past of the plants in `rows`, and say whether the promise holds from where they are."""
+
+    def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
+        """Fill `out` with the actions to apply, and `codes` with what was done."""
+
+    def observe(self, actions: Array, measurements: Array, codes: Array) -> Array | None:
+        """Take what the plants got and did, and add to `codes`. Return the rows fit to learn from, or None for all."""
+
+    def masks(self, *, only_safe_action: bool) -> Array:
+        """Return which discrete actions would pass unchanged."""
+
+    def resume(self, states: Array, past: Past) -> Array:
+        """Take over from another guard in the middle of episodes, and say whether the promise holds from there."""
+
+
+class Engine(Protocol):
+    """The part of a shield that never changes. `low` and `high` bound every action that it returns."""
+
+    @property
+    def low(self) -> Array: ...
+    @property
+    def high(self) -> Array: ...
+
+    def guard(self, count: int) -> Guard:
+        """Return a guard for `count` plants."""

@@ -1,0 +1,82 @@
+"""The polytope shield at run time."""
+
+from typing import Any
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.proof.certificate import Certificate
+from safe_shield.runtime.codes import UNCERTIFIED
+from safe_shield.runtime.continuous import ContinuousFilter
+from safe_shield.runtime.discrete import DiscreteFilter
+from safe_shield.runtime.guard import Past
+from safe_shield.runtime.recovery import Recovery
+from safe_shield.runtime.tables import lay_out
+
+
+class PolytopeEngine:
+    """The tables of a polytope certificate, and the filter that reads them."""
+
+    def __init__(self, certificate: Certificate) -> None:
+        self.stacking, self.tables = certificate.stacking, lay_out(certificate)
+        self.low, self.high = self.tables.low, self.tables.high
+        request, recovery = certificate.request, Recovery(certificate, self.tables)
+        self.filter: ContinuousFilter | DiscreteFilter
+        # By mode: calls that filter one plain state with no checks in Python.
+        self.shortcuts: dict[str, Any] = {}
+        if request.discrete:
+            self.filter = DiscreteFilter(self.tables, recovery, *np.ravel(request.action_set.bounds()))
+        else:
+            self.filter = found = ContinuousFilter(self.tables, recovery)
+            self.shortcuts = {"blend": found.blend, "project": found.project_one if found.projects else found.blend}
+
+    def guard(self, count: int) -> "PolytopeGuard":
+        """Return a guard for `count` plants."""
+        return PolytopeGuard(self, count)
+
+    def masks(self, states: Array) -> Array:
+        """Return which discrete actions pass unchanged at each state."""
+        if not isinstance(self.filter, DiscreteFilter):
+            raise TypeError("action_masks needs a shield learned for a Discrete action space")
+        return self.filter.masks(states)[0]
+
+
+class PolytopeGuard:
+    """The `Guard` of a polytope shield. All it remembers is the stacked history."""
+
+    def __init__(self, engine: PolytopeEngine, count: int) -> None:
+        self._engine, self._filter, self._stacking = engine, engine.filter, engine.stacking
+        self.states = np.full((count, self._stacking.size), np.nan)
+        self._guessed = np.zeros(count, int)  # Steps until the stacked history is all real.
+
+    def start(self, measurements: Array, rows: Any) -> Array:
+        tables, depth = self._engine.tables, self._stacking.depth
+        states = self._stacking.at_rest(measurements, tables.rest)
+        self.states[rows], self._guessed[rows] = states, depth
+        return tables.inside(states) & (not depth)
+
+    def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
+        self._filter.apply(self.states, proposals, out, codes, mode)
+        if self._stacking.depth:
+            codes[self._guessed > 0] |= UNCERTIFIED
+
+    def observe(self, actions: Array, measurements: Array, codes: Array) -> Array | None:
+        arrived = np.ascontiguousarray(self._stacking.advance(self.states, actions, measurements))
+        self._filter.watch(self.states, actions, arrived, codes)
+        self.states = arrived
+        if not self._stacking.depth:
+            return None
+        self._guessed -= 1
+        return self._guessed < 0
+
+    def masks(self, *, only_safe_action: bool) -> Array:
+        if only_safe_action and isinstance(self._filter, DiscreteFilter):
+            out = np.empty((len(self.states), 1))
+            self._filter.apply(self.states, np.full(out.shape, np.nan), out, np.empty(out.shape, "B"), "blend")
+            return np.asarray(self._filter.levels == out)
+        return self._engine.masks(self.states)
+
+    def resume(self, states: Array, past: Past) -> Array:
+        self.states = states
+        self._guessed = self._stacking.depth - np.array([len(actions) for _, actions in past])
+        return self._engine.tables.inside(states)
