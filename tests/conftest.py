@@ -5,7 +5,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 
-from safe_shield.runtime import kernel
+from safe_shield.runtime import compiled
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -16,13 +16,14 @@ settings.load_profile("seeded")
 @pytest.fixture(params=["compiled", "numpy"])
 def any_kernel(request, monkeypatch):
     """Return a function that rebuilds a shield on the one kernel or the other."""
-    if request.param == "compiled" and kernel.compiled is None:
+    if request.param == "compiled" and compiled.polytope is None:
         pytest.skip("the kernel was not compiled")
 
     def rebuild(shield):
         with monkeypatch.context() as patch:
             if request.param == "numpy":
-                patch.setattr(kernel, "compiled", None)
+                patch.setattr(compiled, "polytope", None)
+                patch.setattr(compiled, "plan", None)
             return type(shield)(shield.certificate)
 
     return rebuild

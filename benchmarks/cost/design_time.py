@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import safe_shield as ss
 from benchmarks.common import IMAGES, PLANTS, make, publish, quiet_shield
-from safe_shield.core.limits import MAX_STATES
+from safe_shield.core.limits import MAX_POLYTOPE_STATES
 from safe_shield.reports.plots import save_figure
 
 _SEEDS = 3
@@ -29,7 +29,7 @@ def measure(env: gym.Env[Any, Any], samples: int, seed: int) -> dict[str, Any]:
     truth: Any = env.unwrapped
     data = ss.collect(env, samples, seed=seed)
     start = time.perf_counter()
-    certificate = quiet_shield(data, truth.safe_set, env.action_space).certificate
+    certificate: Any = quiet_shield(data, truth.safe_set, env.action_space, method="polytope").certificate
     row = {"seconds": time.perf_counter() - start, "facets": len(certificate.facets), "share": certificate.share}
     return row | {
         "linear_share": quiet_shield(data, truth.safe_set, env.action_space, max_facets=0).certificate.share
@@ -59,7 +59,9 @@ def main() -> None:
         lowest_share=("share", "min"),
     )
     publish(summary.reset_index(), "design_time")
-    scaling = pd.DataFrame({"states": n} | measure(chain(n // 2), 5000, 0) for n in (2, 4, 6, 8, 12, 16, MAX_STATES))
+    scaling = pd.DataFrame(
+        {"states": n} | measure(chain(n // 2), 5000, 0) for n in (2, 4, 6, 8, 12, 16, MAX_POLYTOPE_STATES)
+    )
     publish(scaling, "scaling")
     plot(scaling)
 

@@ -16,7 +16,8 @@ from cbfpy import CBF, CBFConfig
 
 import safe_shield as ss
 from benchmarks.common import PLANTS, make, publish, standard_shield
-from safe_shield.runtime import kernel
+from safe_shield.runtime import compiled
+from safe_shield.runtime.polytope.engine import PolytopeEngine
 
 BATCH = 1024
 _SLOW_CALLS = 32
@@ -40,6 +41,7 @@ def barrier_filter(shield: ss.Shield) -> Any:
     With `f = (A - I) z`, `g = B` and `alpha(h) = h`, its condition is the discrete one, `h(A z + B u) >= 0`. Taking
     `z = (x, 0)`, `A = I` and `B = (0, I)` makes that exactly these constraints, input limits included.
     """
+    assert isinstance(shield.engine, PolytopeEngine)
     tables = shield.engine.tables
     n, m = tables.gain.T.shape
     rows = jnp.asarray(np.vstack([tables.on_state, tables.on_action]).T)
@@ -73,8 +75,8 @@ def jobs(shield: ss.Shield, states: np.ndarray, proposals: np.ndarray) -> dict[s
 
     barrier = barrier_filter(shield)
     widened = [(np.append(state, 0 * proposal), proposal) for state, proposal in pairs[:_SLOW_CALLS]]
-    compiled, kernel.compiled = kernel.compiled, None
-    plain, kernel.compiled = ss.Shield(shield.certificate), compiled
+    built, compiled.polytope = compiled.polytope, None
+    plain, compiled.polytope = ss.Shield(shield.certificate), built
     return {
         "blend": (lambda: [shield.filter(state, proposal) for state, proposal in pairs], BATCH),
         "project": (lambda: [shield.filter(state, proposal, "project") for state, proposal in pairs], BATCH),

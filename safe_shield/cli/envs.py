@@ -60,6 +60,9 @@ def _add_env(parser: argparse.ArgumentParser, default: str | None = None) -> Non
     parser.add_argument(
         "--state", type=shared.positions, metavar="I,J", help="the state's positions in an observation, or its key"
     )
+    parser.add_argument(
+        "--disturbance", type=shared.positions, metavar="I,J", help="the same for measured disturbances"
+    )
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
 
 
@@ -87,11 +90,11 @@ def compare(options: argparse.Namespace) -> Answer:
         raise ValueError(f"{options.env} states no limits of its own. Give them with --state-limits LOW:HIGH,...")
     with env:
         experiment = _experiment(options, env, safe_set)
-        data = collecting.collect(env, options.samples, seed=options.seed, state=options.state)
+        data = collecting.collect(env, options.samples, **_picks(options))
         shield = learn_shield(data, safe_set, env.action_space, **shared.promise(options))
     cost = int((~safe_set.contains(data.next_states)).sum())
     collected = f"Collecting {len(data):,} unshielded random steps for the shield cost {cost:,} violations."
-    print(f"{shield.certificate}\n{collected}", file=sys.stderr)
+    print(shield.certificate, file=sys.stderr)
     arms: dict[str, dict[str, Any]] = {"unshielded": {}, "shielded": {"shield": shield}}
     if options.penalty:
         arms[f"shielded, penalty {options.penalty:g}"] = {"shield": shield, "penalty": options.penalty}
@@ -117,7 +120,7 @@ def collect(options: argparse.Namespace) -> Answer:
     shield = Shield.load(options.shield) if options.shield else None
     with _make(options.env) as env:
         safe_set = _safe_set(options, env) or (shield and shield.safe_set)
-        data = collecting.collect(env, options.steps, seed=options.seed, state=options.state, shield=shield)
+        data = collecting.collect(env, options.steps, **_picks(options), shield=shield)
     data.save(options.output)
     violations = int((~safe_set.contains(data.next_states)).sum()) if safe_set else None
     cost = (
@@ -152,6 +155,10 @@ def train(options: argparse.Namespace) -> Answer:
     return Answer(text, fields | {"output": options.output}, Exit.FAILED if report and report.alarm else Exit.OK)
 
 
+def _picks(options: argparse.Namespace) -> dict[str, Any]:
+    return {"seed": options.seed, "state": options.state, "disturbance": options.disturbance}
+
+
 def _make(name: str) -> gym.Env[Any, Any]:
     if name.lower().endswith(".toml"):
         name = register_env(read_plant(name).get("id", "Plant-v0"), name).id
@@ -171,7 +178,9 @@ def _safe_set(options: argparse.Namespace, env: gym.Env[Any, Any]) -> Polytope |
 def _experiment(options: argparse.Namespace, env: Any, safe_set: Polytope) -> Experiment:
     preset = load_preset(options.agent)
     preset.check(env.action_space)
-    return Experiment(env.spec, safe_set, preset, options.steps or preset.steps, options.seed, options.state)
+    return Experiment(
+        env.spec, safe_set, preset, options.steps or preset.steps, options.seed, options.state, options.disturbance
+    )
 
 
 def _table(outcomes: dict[str, Outcome]) -> str:

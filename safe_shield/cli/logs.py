@@ -14,8 +14,9 @@ from safe_shield.core.polytope import Polytope
 from safe_shield.data.logs.load import load_transitions
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.learn import learn_shield
+from safe_shield.models.diagnostics import HELD_OUT
 from safe_shield.runtime.shield import Shield
-from safe_shield.supervision.audit import audit
+from safe_shield.supervision.audit import Audit, audit
 
 _READING = ("episode", "done", "time", "sheet", "delimiter", "decimal", "encoding")
 
@@ -46,11 +47,11 @@ def configure_check(parser: argparse.ArgumentParser) -> None:
 def _add_reading(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument("--report", metavar="FILE.html", help="also write a self-contained report")
     group = parser.add_argument_group("reading the log")
-    for kind in ("states", "actions"):
+    for kind in ("states", "actions", "disturbances"):
         group.add_argument(
             f"--{kind}", type=shared.columns, metavar="A,B", help=f"column names, or positions from 0 ({default})"
         )
-    group.add_argument("--time", metavar="COLUMN", help="numbers or dates; gaps split the log")
+    group.add_argument("--time", metavar="COLUMN", help="numbers or dates; gives the period, and gaps split the log")
     group.add_argument("--episode", metavar="COLUMN", help="a column that changes with each episode")
     group.add_argument("--done", metavar="COLUMN", help="a column that is true on an episode's last row")
     group.add_argument("--sheet", help="the sheet of a workbook, if several have the columns")
@@ -66,15 +67,15 @@ def _add_reading(parser: argparse.ArgumentParser, default: str) -> None:
 def learn(options: argparse.Namespace) -> Answer:
     """Learn a shield from log files, and save it."""
     shared.check_outputs([options.output, options.report], options.logs)
-    data = _read(options, options.states, options.actions)
+    data = _read(options, options.states, options.actions, options.disturbances)
     for flag, box, names in zip(
         shared.LIMIT_FLAGS,
-        (options.state_limits, options.action_limits),
-        (data.state_names, data.action_names),
+        (options.state_limits, options.action_limits, options.disturbance_limits),
+        (data.state_names, data.action_names, data.disturbance_names),
         strict=True,
     ):
-        if box.dim != len(names):
-            raise ValueError(f"{flag} needs one LOW:HIGH for each of {', '.join(names)}, got {box.dim}")
+        if box is not None and box.dim != len(names):
+            raise ValueError(f"{flag} needs one LOW:HIGH for each of {', '.join(names) or 'no columns'}, got {box.dim}")
     try:
         actions = _discrete(options.action_limits) if options.discrete else options.action_limits
         shield = learn_shield(data, options.state_limits, actions, **shared.promise(options))
@@ -89,33 +90,41 @@ def learn(options: argparse.Namespace) -> Answer:
     if options.strict and findings:
         return Answer(f"{shield.certificate}\nNot saved, because of --strict.", fields, Exit.DOUBTFUL)
     shield.save(options.output)
-    return Answer(f"{shield.certificate}\n{verdict} Saved to {options.output}.", fields | {"output": options.output})
+    code = Exit.DOUBTFUL if tone == "bad" else Exit.OK
+    return Answer(
+        f"{shield.certificate}\n{verdict} Saved to {options.output}.", fields | {"output": options.output}, code
+    )
 
 
 def check(options: argparse.Namespace) -> Answer:
     """Recheck a saved shield, and hold it against new logs."""
     shared.check_outputs([options.report], [options.shield, *options.logs])
     shield = Shield.load(options.shield)
-    certificate, data, code = shield.certificate, None, Exit.OK
+    certificate, data, found, code = shield.certificate, None, None, Exit.OK
     (verdict, tone), fields = _verdict(shield), {"verified": True, "certificate": describe(shield)}
     if options.logs:
         data = _read(
             options,
             options.states or certificate.state_names[: shield.safe_set.dim],
             options.actions or certificate.action_names,
+            options.disturbances or certificate.disturbance_names or None,
         )
         found = audit(shield, data)
-        verdict, fields["log"] = str(found), found.figures()
+        verdict, fields["log"] = str(found), found.figures() | {"changed_samples": found.changed_runs()}
         if found.verdict != "consistent":
             tone, code = ("bad", Exit.FAILED) if found.verdict == "contradicted" else ("doubtful", Exit.DOUBTFUL)
     remarks = [*(data.notes if data else ()), *(f"When it was learned: {finding}" for finding in certificate.findings)]
-    _report(options, verdict, tone, remarks, shield, data)
+    _report(options, verdict, tone, remarks, shield, data, found)
     return Answer(f"{certificate}\nThe proof is rechecked. {verdict}", fields, code)
 
 
-def _read(options: argparse.Namespace, states: Any, actions: Any) -> Transitions:
+def _read(options: argparse.Namespace, states: Any, actions: Any, disturbances: Any) -> Transitions:
     return load_transitions(
-        options.logs, states=states, actions=actions, **{name: getattr(options, name) for name in _READING}
+        options.logs,
+        states=states,
+        actions=actions,
+        disturbances=disturbances,
+        **{name: getattr(options, name) for name in _READING},
     )
 
 
@@ -127,11 +136,19 @@ def _discrete(box: Polytope) -> gym.spaces.Discrete[Any]:
 
 
 def _verdict(shield: Shield) -> tuple[str, str]:
-    if count := len(shield.certificate.findings):
+    certificate = shield.certificate
+    count = len(certificate.findings)
+    if certificate.grade == "measured":
         return (
-            f"Certified, with {count} warning{'s' * (count > 1)}: the promise holds only as far as its assumptions do.",
+            f"Measured: a risk of at most {certificate.risk:.2g} per step, if the future is like the log.",
             "doubtful",
         )
+    if any(finding.kind == HELD_OUT for finding in certificate.findings):
+        return "Doubtful: the log itself contradicts the stated risk. Do not rely on this shield.", "bad"
+    if certificate.grade == "doubtful":
+        return "Doubtful: the log does not bear out what the promise assumes. Read the warnings.", "doubtful"
+    if count:
+        return f"Certified, with {count} warning{'s' * (count > 1)} about what the shield leaves out.", "doubtful"
     return "Certified, and nothing in the data speaks against the assumptions.", "good"
 
 
@@ -142,9 +159,10 @@ def _report(
     remarks: Sequence[str],
     shield: Shield | None,
     data: Transitions | None,
+    found: Audit | None = None,
 ) -> None:
     if options.report:
         from safe_shield.reports.html_report import write_report  # Loads matplotlib.
 
         names = ", ".join(Path(log).name for log in options.logs or [options.shield])
-        write_report(options.report, f"Safety report: {names}", verdict, tone, remarks, shield, data)
+        write_report(options.report, f"Safety report: {names}", verdict, tone, remarks, shield, data, found)

@@ -9,9 +9,10 @@ from pathlib import Path
 from typing import Any
 
 from safe_shield.core.polytope import Polytope
+from safe_shield.learning.choice import METHODS
 from safe_shield.models.sources import Empirical, Gaussian
 
-LIMIT_FLAGS = ("--state-limits", "--action-limits")
+LIMIT_FLAGS = ("--state-limits", "--action-limits", "--disturbance-limits")
 
 
 def limits(text: str) -> Polytope:
@@ -54,6 +55,11 @@ def amount(text: str) -> float:
     return float(text)
 
 
+def amounts(text: str) -> list[float]:
+    """Parse such numbers, separated by commas."""
+    return [amount(part) for part in text.split(",")]
+
+
 def add_state_limits(group: Any, *, required: bool) -> None:
     """Add `--state-limits`."""
     group.add_argument(
@@ -70,7 +76,20 @@ def add_promise(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `learn_shield`."""
     group = parser.add_argument_group("the promise")
     group.add_argument(
-        "--risk", type=float, default=1e-6, help="chance per step of leaving the set (default: %(default)g)"
+        "--risk",
+        type=float,
+        help="chance per step of a violation (default: 1e-6 where that can be proved, or else what the log supports)",
+    )
+    group.add_argument("--method", choices=METHODS, default="auto", help="the kind of shield (default: %(default)s)")
+    group.add_argument("--linear", action="store_true", help="state that the plant is linear, also far beyond the log")
+    group.add_argument(
+        "--disturbance-limits",
+        type=limits,
+        metavar="LOW:HIGH,...",
+        help="the range of each measured disturbance (default: its logged range)",
+    )
+    group.add_argument(
+        "--disturbance-rate", type=amounts, metavar="A,B", help="the most that each disturbance changes per step"
     )
     group.add_argument(
         "--horizon", type=count, default=1, metavar="STEPS", help="let --risk cover this many steps instead of one"
@@ -84,19 +103,22 @@ def add_promise(parser: argparse.ArgumentParser) -> None:
         default="gaussian",
         help="empirical assumes no distribution, and needs a larger risk (default: %(default)s)",
     )
-    group.add_argument("--contraction", type=float, help="lambda (default: just under 1, for the largest set)")
+    group.add_argument(
+        "--contraction", type=float, help="a polytope's lambda (default: just under 1, for the largest set)"
+    )
     group.add_argument(
         "--history",
         type=int,
         default=0,
         metavar="STEPS",
-        help="past samples to stack, for hidden states or sensor noise",
+        help="past samples that a polytope stacks into its state",
     )
 
 
 def promise(options: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `learn_shield`."""
-    settings = {name: getattr(options, name) for name in ("risk", "horizon", "confidence", "contraction", "history")}
+    names = ("risk", "horizon", "confidence", "contraction", "history", "method", "linear", "disturbance_rate")
+    settings = {name: getattr(options, name) for name in names} | {"disturbance_set": options.disturbance_limits}
     return settings | {"noise": Empirical() if options.noise == "empirical" else Gaussian()}
 
 

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
+from safe_shield.proof.certificate import Certificate
 from safe_shield.runtime.shield import Shield
 
 
@@ -24,7 +25,8 @@ EXIT_HELP = """exit codes:
   2  wrong arguments, or a missing extra
   3  a file or its data cannot be used
   4  the promise cannot be given for these limits
-  5  the check is inconclusive, or --strict was given and the data raised warnings"""
+  5  the check is inconclusive, the log contradicts the shield just learned from it,
+     or --strict was given and the data raised warnings"""
 
 
 @dataclass(frozen=True)
@@ -39,22 +41,30 @@ class Answer:
 def describe(shield: Shield) -> dict[str, Any]:
     """Return a shield's certificate for JSON output."""
     certificate = shield.certificate
-    return {
+    fields = {
+        "grade": certificate.grade,
+        "method": certificate.method,
         "risk": certificate.risk,
         "confidence": certificate.confidence,
         "contraction": certificate.contraction,
-        "noise": certificate.uncertainty.kind,
         "samples": certificate.samples,
+        "period": certificate.period,
         "states": certificate.state_names,
         "actions": certificate.action_names,
-        "facets": len(certificate.facets),
+        "disturbances": certificate.disturbance_names,
         "volume": certificate.volume,
         "share": certificate.share,
-        "gain": shield.gain.tolist(),
         "equilibrium": shield.equilibrium.tolist(),
         "equilibrium_action": shield.equilibrium_action.tolist(),
         "findings": [vars(finding) for finding in certificate.findings],
     }
+    if isinstance(certificate, Certificate):
+        return fields | {
+            "noise": certificate.uncertainty.kind,
+            "facets": len(certificate.facets),
+            "gain": shield.gain.tolist(),
+        }
+    return fields | {"noise": "gaussian" if certificate.measured is None else "empirical"}
 
 
 def text_table(header: list[str], rows: list[list[str]]) -> str:

@@ -14,7 +14,7 @@ def as_array(value: Any, name: str, order: Literal["C", "F"] = "C") -> Array:
     try:
         if value is None or np.iscomplexobj(value):
             raise TypeError("it is None or complex")
-        array = np.array(value, dtype=np.float64, order=order)
+        array = np.array(unmasked(value), dtype=np.float64, order=order)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be a rectangular array of real numbers: {error}") from None
     array.setflags(write=False)
@@ -84,6 +84,18 @@ def matrix_root(covariance: Array) -> Array:
     return spread[:, None] * ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
 
 
+def triangular_root(rows: Array) -> Array:
+    """Return an upper triangular `R` with `R.T @ R == rows.T @ rows`."""
+    return np.asarray(np.linalg.qr(rows, mode="r"))
+
+
 def spectral_radius(matrix: Array) -> float:
     """Return the largest modulus of an eigenvalue."""
     return float(np.abs(np.linalg.eigvals(matrix)).max())
+
+
+def unmasked(value: Any) -> Any:
+    """Return a masked array with NaN for its masked entries, and anything else as it is."""
+    if not isinstance(value, np.ma.MaskedArray):
+        return value
+    return np.ma.filled(value.astype(value.dtype if value.dtype.kind == "f" else np.float64), np.nan)

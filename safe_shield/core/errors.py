@@ -19,3 +19,7 @@ class AlarmError(ShieldError):
 
 class ShieldWarning(UserWarning):
     """The data casts doubt on an assumption, or the promise did not cover a step."""
+
+
+class UnanswerableError(ShieldError, TypeError, AttributeError):
+    """This kind of shield has no answer to the call. The message names the call to use."""

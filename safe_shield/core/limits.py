@@ -2,8 +2,13 @@
 
 from safe_shield.core.errors import DataError
 
-MAX_STATES = 20
-MAX_INPUTS = 10
+MAX_STATES = 150
+MAX_INPUTS = 40
+MAX_DISTURBANCES = 8
+MAX_POLYTOPE_STATES = 20
+MAX_POLYTOPE_INPUTS = 10
+MAX_MEMORY_STATES = 260
+MAX_HORIZON = 4096
 MAX_DISCRETE_ACTIONS = 1000
 MAX_SET_ROWS = 500
 MAX_FACETS = 4000
@@ -13,6 +18,7 @@ MAX_LOG_BYTES = 2 * 1024**3
 MAX_WORKBOOK_BYTES = 50 * 1024**2
 MAX_SHIELD_BYTES = 64 * 1024**2
 
+DEFAULT_RISK = 1e-6
 DEFAULT_CONTRACTION = 0.9999
 # Room that the design leaves in every inequality, so that the recheck needs no tolerance of its own.
 DESIGN_PADDING = 1e-6
@@ -29,7 +35,16 @@ def check_size(states: int, inputs: int) -> None:
     """Refuse a plant past the stated limits."""
     if states > MAX_STATES or inputs > MAX_INPUTS:
         raise DataError(
-            f"The plant has {states} states (stacked history included) and {inputs} inputs; the limits are "
+            f"The plant has {states} states and {inputs} inputs; the limits are "
             f"{MAX_STATES} states and {MAX_INPUTS} inputs. Keep the signals that bear on safety, and check that "
             "the arrays hold one sample per row."
+        )
+
+
+def check_polytope_size(states: int, inputs: int) -> None:
+    """Refuse a plant that is too large for a polytope."""
+    if states > MAX_POLYTOPE_STATES or inputs > MAX_POLYTOPE_INPUTS:
+        raise DataError(
+            f"The plant has {states} states (stacked history included) and {inputs} inputs; for a polytope the limits "
+            f'are {MAX_POLYTOPE_STATES} states and {MAX_POLYTOPE_INPUTS} inputs. Use method="plan" (--method plan).'
         )

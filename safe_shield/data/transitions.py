@@ -8,15 +8,18 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_shield.core.arrays import Array, as_array
+from safe_shield.core.arrays import Array, as_array, as_finite
 from safe_shield.core.errors import DataError
 from safe_shield.core.files import PathLike, atomic_write, check_file
 from safe_shield.core.limits import MAX_LOG_BYTES
 
 HEADER_KEY = "safe_shield_transitions"
-_VERSION = 1
-_ARRAYS = ("states", "actions", "next_states", "noise", "starts")
+_VERSION = 2
+_SAME_PERIOD = 1.1
+_ARRAYS = ("states", "actions", "next_states", "noise", "starts", "disturbances")
 _LABELS = ("state_names", "action_names", "transforms", "notes")
+# Version 2 added these and the disturbances. Data that has none of them is still written as version 1.
+_NEW_LABELS = ("disturbance_names", "period")
 
 
 class Transitions:
@@ -27,6 +30,8 @@ class Transitions:
         noise: the measured noise of each row, if known.
         starts: true where a row does not continue the row before. By default, where the states do not join up.
         state_names, action_names: labels for messages and reports.
+        disturbances, disturbance_names: inputs that were measured but not chosen, such as the weather.
+        period: the time between samples, if known.
         transforms: the Gymnasium wrappers that changed observations or actions during collection, if known.
         notes: what a reader left out of a log file.
 
@@ -47,6 +52,9 @@ class Transitions:
         action_names: Sequence[str] | None = None,
         transforms: Sequence[str] | None = None,
         notes: Sequence[str] = (),
+        disturbances: ArrayLike | None = None,
+        disturbance_names: Sequence[str] | None = None,
+        period: float | None = None,
     ) -> None:
         self.states, self.actions = _columns(states, "states"), _columns(actions, "actions")
         self.next_states = _columns(next_states, "next_states")
@@ -54,10 +62,12 @@ class Transitions:
         for name, array in (("next_states", self.next_states), ("noise", self.noise)):
             if array is not None and array.shape != self.states.shape:
                 raise ValueError(f"{name} must have the shape of states, {self.states.shape}, got {array.shape}")
-        if len(self.actions) != len(self.states):
-            raise ValueError(
-                f"actions must have {len(self)} rows like states, one per sample, got shape {self.actions.shape}"
-            )
+        self.disturbances = None if disturbances is None else _columns(disturbances, "disturbances")
+        for name, array in (("actions", self.actions), ("disturbances", self.disturbances)):
+            if array is not None and len(array) != len(self):
+                raise ValueError(
+                    f"{name} must have {len(self)} rows like states, one per sample, got shape {array.shape}"
+                )
         self.starts = np.ones(len(self), dtype=bool)
         self.starts[1:] = (self.states[1:] != self.next_states[:-1]).any(axis=1)
         if starts is not None:
@@ -68,6 +78,11 @@ class Transitions:
         self.action_names = _names(action_names, "u", self.actions.shape[1])
         self.transforms = None if transforms is None else tuple(transforms)
         self.notes = tuple(notes)
+        width = 0 if self.disturbances is None else self.disturbances.shape[1]
+        self.disturbance_names = _names(disturbance_names, "d", width)
+        if period is not None and not as_finite(period, "period", ()) > 0:
+            raise ValueError(f"period must be positive, got {period}")
+        self.period = None if period is None else float(period)
 
     def __len__(self) -> int:
         return len(self.states)
@@ -86,7 +101,9 @@ class Transitions:
 
     def save(self, path: PathLike) -> None:
         """Write a versioned NPZ file, atomically and under exactly this name."""
-        arrays: dict[str, Any] = {HEADER_KEY: np.array(json.dumps({"version": _VERSION, **_labels(self)}))}
+        labels = _labels(self)
+        version = _VERSION if labels.keys() & _NEW_LABELS else 1
+        arrays: dict[str, Any] = {HEADER_KEY: np.array(json.dumps({"version": version, **labels}))}
         with atomic_write(path) as file:
             np.savez(file, **arrays, **_arrays(self))
 
@@ -96,8 +113,8 @@ class Transitions:
         try:
             with check_file(path, MAX_LOG_BYTES).open("rb") as stream, np.load(stream, allow_pickle=False) as file:
                 labels = json.loads(str(file[HEADER_KEY]))
-                if (version := labels.pop("version")) != _VERSION:
-                    raise DataError(f"{path} has format version {version}, not {_VERSION}. Upgrade safe-shield.")
+                if (version := labels.pop("version")) not in (1, _VERSION):
+                    raise DataError(f"{path} has format version {version}, past {_VERSION}. Upgrade safe-shield.")
                 return cls(**{name: file[name] for name in file.files if name != HEADER_KEY}, **labels)
         except (AttributeError, EOFError, KeyError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
             raise DataError(f"{path} is damaged or was not written by Transitions.save: {error}") from None
@@ -108,7 +125,12 @@ def _arrays(data: Transitions) -> dict[str, Any]:
 
 
 def _labels(data: Transitions) -> dict[str, Any]:
-    return {name: getattr(data, name) for name in _LABELS}
+    return {name: getattr(data, name) for name in (*_LABELS, *(name for name in _NEW_LABELS if getattr(data, name)))}
+
+
+def same_period(first: float, second: float) -> bool:
+    """Say whether two sampling periods differ by no more than jitter would explain."""
+    return max(first, second) <= _SAME_PERIOD * min(first, second)
 
 
 def join(parts: Sequence[Transitions]) -> Transitions:
@@ -116,6 +138,13 @@ def join(parts: Sequence[Transitions]) -> Transitions:
     widths = {(part.states.shape[1], part.actions.shape[1]) for part in parts}
     if len(widths) > 1:
         raise ValueError(f"cannot join transitions with different numbers of (states, actions): {sorted(widths)}")
+    if len({len(part.disturbance_names) for part in parts}) > 1:
+        raise ValueError("cannot join transitions with different numbers of disturbances")
+    periods = [part.period for part in parts if part.period is not None]
+    if periods and not same_period(min(periods), max(periods)):
+        raise DataError(
+            f"The logs have different sampling periods, {min(periods):.4g} and {max(periods):.4g}. Use one."
+        )
     known = {part.transforms for part in parts} - {None}
     if len(known) > 1:
         raise DataError(f"Cannot join transitions that were collected through different wrappers: {known}.")
@@ -123,6 +152,7 @@ def join(parts: Sequence[Transitions]) -> Transitions:
     shared = set(arrays[0]).intersection(*arrays)
     labels: dict[str, Any] = _labels(parts[0]) | {
         "transforms": next(iter(known), None),
+        "period": next(iter(periods), None),
         "notes": [note for part in parts for note in part.notes],
     }
     joined: dict[str, Any] = {name: np.concatenate([each[name] for each in arrays]) for name in shared}

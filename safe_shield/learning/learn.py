@@ -4,14 +4,15 @@ import warnings
 
 import numpy as np
 from gymnasium import spaces
+from numpy.typing import ArrayLike
 
-from safe_shield.core.arrays import as_count, as_probability
-from safe_shield.core.errors import ShieldWarning
-from safe_shield.core.limits import DEFAULT_CONTRACTION, MAX_DISCRETE_ACTIONS, check_size
+from safe_shield.core.arrays import Array, as_array, as_choice, as_count, as_probability
+from safe_shield.core.errors import DataError, ShieldWarning
+from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK, MAX_DISCRETE_ACTIONS, MAX_DISTURBANCES
+from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import SetLike, as_polytope
-from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
-from safe_shield.learning.polytope import design
+from safe_shield.learning.choice import METHODS, certify
 from safe_shield.models.request import Request, as_contraction
 from safe_shield.models.sources import ESTIMATED_GAUSSIAN, Noise, Source, plant_names
 from safe_shield.runtime.shield import Shield
@@ -22,7 +23,7 @@ def learn_shield(
     safe_set: SetLike,
     action_set: SetLike,
     *,
-    risk: float = 1e-6,
+    risk: float | None = None,
     confidence: float = 0.99,
     contraction: float | None = None,
     noise: Noise = ESTIMATED_GAUSSIAN,
@@ -30,21 +31,31 @@ def learn_shield(
     history: int = 0,
     offset: bool = True,
     max_facets: int = 1200,
+    method: str = "auto",
+    disturbance_set: SetLike | None = None,
+    disturbance_rate: ArrayLike | None = None,
+    linear: bool = False,
 ) -> Shield:
-    """Learn a shield for the plant `x' = A x + B u + c + w`.
+    """Learn a shield from logged transitions, or from a known model.
 
-    With probability `confidence` over the data: from every state in the certified set, the filtered action lies in
-    `action_set`, and the next state leaves the certified set with probability at most `risk`. Whatever in the data
-    casts doubt on that is kept in `certificate.findings` and raised as a `ShieldWarning`.
+    With probability `confidence` over the data: from a covered start, whatever is proposed, every action lies in
+    `action_set`, and the chance of any violation in T steps is at most T times `risk`. `certificate.grade` says what
+    that rests on. Whatever in the data casts doubt on it is kept in `certificate.findings` and raised as a
+    `ShieldWarning`.
 
     Args:
         source: `Transitions`, or a known `LinearModel`.
         safe_set, action_set: each a `Polytope` or a Gymnasium space. Actions may be `Discrete`.
-        contraction: lambda. The default, just under 1, gives the largest set.
-        noise: `Gaussian`, `FiniteVariance` or `Empirical`.
+        risk: by default 1e-6 where that can be proved, and else the lowest that the log supports.
         horizon: the number of steps that `risk` covers, such as the length of an episode.
-        history: how many past outputs and inputs to stack into the state, for hidden states and sensor noise.
-        offset: False states that `c` is zero, which poor data cannot show.
+        method: "polytope" for a clean, fully measured plant, "plan" for any other, or "auto" to have it picked.
+        disturbance_set: where the log's measured disturbances stay; by default, within their logged range.
+        disturbance_rate: the most that each of them changes per step, if that is known.
+        linear: True states that the plant is linear, also far beyond the log.
+        noise: `Gaussian`, `FiniteVariance` or `Empirical`. This and the rest are for the polytope.
+        contraction: lambda. The default, just under 1, gives the largest set.
+        history: how many past outputs and inputs to stack into the state.
+        offset: False states that the plant rests at the origin under zero input, which poor data cannot show.
         max_facets: the budget for growing the set past the linear gain's; 0 keeps the gain's set.
 
     Raises:
@@ -61,30 +72,58 @@ def learn_shield(
     discrete = isinstance(action_set, spaces.Discrete)
     if isinstance(action_set, spaces.Discrete) and action_set.n > MAX_DISCRETE_ACTIONS:
         raise ValueError(f"{action_set} is past the limit of {MAX_DISCRETE_ACTIONS} actions; use a Box space")
+    disturbance_box, rate = _disturbances(source, disturbance_set, disturbance_rate)
     request = Request(
         safe_set=as_polytope(safe_set, "safe_set", len(state_names)),
         action_set=as_polytope(action_set, "action_set", len(action_names)),
         discrete=discrete,
         single=isinstance(action_set, spaces.Box) and action_set.dtype == np.float32,
-        risk=as_probability(risk, "risk") / as_count(horizon, "horizon"),
+        risk=(DEFAULT_RISK if risk is None else as_probability(risk, "risk")) / as_count(horizon, "horizon"),
         confidence=as_probability(confidence, "confidence"),
         contraction=DEFAULT_CONTRACTION if contraction is None else as_contraction(contraction),
         noise=noise,
         offset=bool(offset),
         max_facets=as_count(max_facets, "max_facets", least=0),
+        risk_stated=risk is not None,
+        disturbance_set=disturbance_box,
+        disturbance_rate=rate,
+        period=source.period if isinstance(source, Transitions) else None,
+        linear=bool(linear),
     )
-    stacking = _stacking(source, len(state_names), as_count(history, "history", least=0))
-    check_size(stacking.size, len(action_names))
-    shield = Shield(design(stacking.stack(source) if isinstance(source, Transitions) else source, request, stacking))
+    shield = Shield(
+        certify(source, request, as_choice(method, "method", METHODS), as_count(history, "history", least=0))
+    )
     for finding in shield.certificate.findings:
         warnings.warn(str(finding), ShieldWarning, stacklevel=2)
     return shield
 
 
-def _stacking(source: Source, outputs: int, history: int) -> Stacking:
-    if history == 0:
-        return Stacking(outputs, 0, ())
-    if not isinstance(source, Transitions) or source.noise is not None:
-        raise ValueError("history needs Transitions without measured noise: a known model already has its whole state")
-    moved = (source.actions != source.actions[:1]).any(axis=0)
-    return Stacking(outputs, history, tuple(np.flatnonzero(moved).tolist()))
+def _disturbances(
+    source: Source, stated: SetLike | None, rate: ArrayLike | None
+) -> tuple[Polytope | None, Array | None]:
+    """Return the box and the rates of the measured disturbances, checked against the log."""
+    if not isinstance(source, Transitions) or source.disturbances is None:
+        if stated is not None or rate is not None:
+            raise ValueError("disturbance_set and disturbance_rate need a log with disturbances: pass disturbances=")
+        return None, None
+    logged, names = source.disturbances, source.disturbance_names
+    if len(names) > MAX_DISTURBANCES or not len(logged):
+        raise DataError(f"The log needs samples, and at most {MAX_DISTURBANCES} disturbances; it has {len(names)}.")
+    low, high = logged.min(axis=0), logged.max(axis=0)
+    if stated is not None:
+        low, high = as_polytope(stated, "disturbance_set", len(names)).bounds()
+        if not (np.isfinite(high - low) & (low < high)).all():
+            raise ValueError(f"disturbance_set must give each disturbance a finite range, got {low} to {high}")
+    if rate is None:
+        return Polytope.box(low, high), None
+    rates = as_array(rate, "disturbance_rate")
+    if rates.shape not in ((), (len(names),)) or not (np.isfinite(rates) & (rates >= 0)).all():
+        raise ValueError(f"disturbance_rate must be one number of at least 0, or one for each of {names}, got {rate}")
+    rates = np.full(len(names), rates)
+    fastest = np.abs(np.diff(logged, axis=0))[~source.starts[1:]].max(axis=0, initial=0.0)
+    for index in np.flatnonzero(fastest > rates + 1e-6 * (high - low)):
+        raise DataError(
+            f"In the log, {names[index]} changes by up to {fastest[index]:.4g} in a step, past the stated rate of "
+            f"{rates[index]:.4g}. State at least that, or no rate."
+        )
+    return Polytope.box(low, high), rates

@@ -2,13 +2,19 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from safe_shield.core.errors import ShieldError
 from safe_shield.data.transitions import Transitions, join
+from safe_shield.learning import plan, polytope
 from safe_shield.learning.memory import Memory
-from safe_shield.learning.polytope import design
+from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.shield import Shield
 
 _WORTH_SWAPPING = 1.01
+# Measured risks within this factor count as equal. A lower one is worth a set that keeps this share of the volume.
+_SAME_RISK, _WORTH_LOWER_RISK = 1.5, 0.9
 
 
 @dataclass(frozen=True)
@@ -23,29 +29,55 @@ class RefitResult:
 
 
 def remembered(shield: Shield, memory: Memory, count: int) -> Transitions:
-    """Return the newest rows of the memory, labelled like the shield's own data."""
-    certificate, (states, actions, next_states, _) = shield.certificate, memory.latest(count)
-    names = {"state_names": certificate.state_names, "action_names": certificate.action_names}
-    return Transitions(states, actions, next_states, **names, transforms=certificate.transforms)  # type: ignore[arg-type]
+    """Return the newest rows of the memory, episode by episode, and labelled like the shield's own data."""
+    certificate, rows = shield.certificate, memory.latest(count)
+    states, actions, next_states, episodes = (each[np.argsort(rows[3], kind="stable")] for each in rows)
+    n = len(certificate.state_names)
+    return Transitions(
+        states[:, :n],
+        actions,
+        next_states[:, :n],
+        starts=np.diff(episodes, prepend=-1) != 0,
+        state_names=certificate.state_names,
+        action_names=certificate.action_names,
+        transforms=certificate.transforms,
+        disturbances=states[:, n:] if certificate.disturbance_names else None,
+        disturbance_names=certificate.disturbance_names,
+        period=certificate.period,
+    )
 
 
 def propose(
     shield: Shield, data: Transitions, earlier: Transitions | None, attempt: int, *, discredited: bool
 ) -> tuple[Shield, RefitResult]:
-    """Return a new shield if it is certified and better; otherwise the old one.
+    """Return a new shield of the same kind if it is certified and better; otherwise the old one.
 
     A shield that the alarm has `discredited` is beaten by any that is certified.
     """
     old = shield.certificate
+    request = replace(old.request, refit=attempt)
     if earlier is not None:
-        data = join([data[:0], old.stacking.stack(earlier), data])
+        data = join([data[:0], old.stacking.stack(earlier) if isinstance(old, Certificate) else earlier, data])
     try:
-        new = Shield(design(data, replace(old.request, refit=attempt), old.stacking))
+        if isinstance(old, Certificate):
+            new: AnyCertificate = polytope.design(data, request, old.stacking)
+        else:
+            new = plan.design(data, request)
+        candidate = Shield(new)
     except ShieldError as error:
         return shield, RefitResult(False, f"no new shield is certified: {error}")
-    growth = new.certificate.volume / old.volume
-    if len(new.certificate.fit.held) > len(old.fit.held):
+    if _free_inputs(new) < _free_inputs(old):
         return shield, RefitResult(False, "the inputs did not vary on their own in the new data")
-    if growth < _WORTH_SWAPPING and not discredited and len(new.certificate.fit.held) == len(old.fit.held):
-        return shield, RefitResult(False, f"the new set is no better: it has {growth:.3g} times the volume")
-    return new, RefitResult(True, f"the new set has {growth:.3g} times the volume")
+    growth = new.volume / (old.volume + 1e-300)
+    if not discredited and _free_inputs(new) == _free_inputs(old):
+        if new.risk > old.risk * _SAME_RISK:
+            return shield, RefitResult(False, f"the new shield is no better: its risk is {new.risk:.2g}")
+        if growth < (_WORTH_SWAPPING if new.risk * _SAME_RISK >= old.risk else _WORTH_LOWER_RISK):
+            return shield, RefitResult(False, f"the new set is no better: it has {growth:.3g} times the volume")
+    return candidate, RefitResult(True, f"the new set has {growth:.3g} times the volume")
+
+
+def _free_inputs(certificate: AnyCertificate) -> int:
+    if isinstance(certificate, Certificate):
+        return len(certificate.action_names) - len(certificate.fit.held)
+    return len(certificate.signals.inputs)

@@ -43,7 +43,7 @@ class Excitation:
 
     def penalties(self) -> Array:
         """Return, per prior, minus the log of the weight that the mixture puts near the best-fitting model."""
-        return (self.growth() / 2 + self.cost + np.log(len(_BOOSTS)) - np.log(_RIDGE_WEIGHTS)).ravel()
+        return (self.growth() / 2 + self.cost + np.log(len(self.eigenvalues)) - np.log(_RIDGE_WEIGHTS)).ravel()
 
     def shrinkage(self) -> Array:
         """Return, per prior, its share of the precision in the least excited direction."""

@@ -18,8 +18,14 @@ from safe_shield.models.uncertainty import Evidence, bound_uncertainty, gather_e
 # The chance that one test fires on clean data. There are five, so about 1 clean log in 200 gets a warning.
 LEVEL = 1e-3
 NONLINEAR = "state-dependence"
+HELD_OUT = "held-out"
+EXCITATION = "excitation"
+SMALL_SET = "small-set"
+_HARMLESS = (EXCITATION, SMALL_SET, "goal")
 _WEAK_INPUT = 0.01
 _LAGS = 5
+_BLOCKS = (8, 32, 128, 512)
+_SMOOTH = 0.3
 _FEWEST_ROWS = 30
 _MOST_ROWS = 20_000
 # Measured noise is less in doubt than residuals are, and its programs are quick, so fewer of its rows are tested.
@@ -33,6 +39,11 @@ class Finding:
     kind: str
     problem: str
     advice: str
+
+    @property
+    def casts_doubt(self) -> bool:
+        """Whether the promise may be false, and not only narrower than it could be."""
+        return self.kind not in _HARMLESS
 
     def __str__(self) -> str:
         return f"{self.problem} {self.advice}"
@@ -58,9 +69,46 @@ def diagnose(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array
             found += [_heavy_tails(errors, names)] if isinstance(assumed.noise, Gaussian) else []
             most = _MOST_MEASURED_ROWS if evidence.fit.exact else _MOST_ROWS
             found += [_correlation(errors[: 10 * most], names, data.starts)]
-            found += [_dependence(errors, names, data, evidence, most)]
+            found += [_dependence(errors, names, evidence.frame.points(data.states, data.actions), most)]
             found += [] if evidence.fit.exact else [_held_out(data, evidence, assumed, low, high)]
     return tuple(finding for finding in found if finding is not None)
+
+
+def residual_findings(errors: Array, names: list[str], starts: Array, points: Array) -> list[Finding]:
+    """Test that a fit's errors are Gaussian, white, and unrelated to the outputs and inputs in `points`."""
+    noisy = errors.std(axis=0) > RANK_TOLERANCE / 3
+    errors, names = errors[:, noisy], [name for name, each in zip(names, noisy, strict=True) if each]
+    if not names:
+        return []
+    most = int(min(_MOST_ROWS, max(1e9 / (3 * points.shape[1]) ** 2, 1000)))
+    found = [_dependence(errors, names, points, most), _correlation(errors, names, starts), _drift(errors, names)]
+    return [finding for finding in (*found, _heavy_tails(errors, names)) if finding is not None]
+
+
+def trusted_reach(samples: int) -> float:
+    """Return how many times its own range a log of this length speaks for, if it shows no nonlinearity.
+
+    A cubic term that the log is just too short to show grows to the size of the margins at about this distance.
+    """
+    return max(3.0, (samples / 40) ** 0.25)
+
+
+def smooth_inputs(states: Array, inputs: Array, targets: Array, starts: Array, half_ranges: Array) -> Array:
+    """Say which inputs moved so smoothly that a delay would go unseen, and yet would matter after a sudden change."""
+    rows = np.flatnonzero(~starts)[-_MOST_ROWS:]
+    if len(rows) < max(_FEWEST_ROWS, 2 * (states.shape[1] + inputs.shape[1])):
+        return np.zeros(inputs.shape[1], bool)
+    known = np.column_stack([states[rows], np.ones(len(rows))])
+    both = np.hstack([inputs[rows], inputs[rows - 1], targets[rows]])
+    now, before, targets = np.split(
+        both - known @ np.linalg.lstsq(known, both)[0], np.array([1, 2]) * inputs.shape[1], 1
+    )
+    changes = np.linalg.norm(before - now @ np.linalg.lstsq(now, before)[0], axis=0)
+    effects = np.linalg.lstsq(now, targets)[0]
+    noise = (targets - now @ effects).std(axis=0) + RANK_TOLERANCE
+    # Across the whole range, a jump's effect exceeds the noise, and so does the doubt about when it arrives.
+    matters = 2 * half_ranges * np.abs(effects / noise).max(axis=1) > 3
+    return matters & (changes < 2 * half_ranges) & (changes < _SMOOTH * np.linalg.norm(now, axis=0))
 
 
 def held_inputs(fit: Fit, names: tuple[str, ...]) -> str:
@@ -79,7 +127,7 @@ def _excitation(data: Transitions, evidence: Evidence, half_ranges: Array) -> Fi
         problem = f"The data never moved {held}: a constant input's effect is unknown, so the shield holds it fixed."
         if fit.exact and fit.intercept:
             advice += " If the plant has no offset, say so with offset=False: a constant input then shows its effect."
-        return Finding("excitation", problem, advice)
+        return Finding(EXCITATION, problem, advice)
     if fit.exact:
         return None
     n, scale = evidence.frame.n, evidence.frame.scale[evidence.frame.n :]
@@ -88,7 +136,7 @@ def _excitation(data: Transitions, evidence: Evidence, half_ranges: Array) -> Fi
         return None
     name = data.action_names[int(spreads.argmin())]
     problem = f"The input {name} is barely excited: on its own it varies by {spreads.min():.2%} of its half-range."
-    return Finding("excitation", problem, advice)
+    return Finding(EXCITATION, problem, advice)
 
 
 def _heavy_tails(errors: Array, names: list[str]) -> Finding | None:
@@ -144,10 +192,26 @@ def _correlation(errors: Array, names: list[str], starts: Array) -> Finding | No
     )
 
 
-def _dependence(errors: Array, names: list[str], data: Transitions, evidence: Evidence, most: int) -> Finding | None:
+def _drift(errors: Array, names: list[str]) -> Finding | None:
+    """Compare the sums of residuals over long blocks with those of white noise, which a test of few lags misses."""
+    scores, lengths = _normal_scores(errors), [length for length in _BLOCKS if 4 * length <= len(errors)]
+    for length in lengths:
+        blocks = len(scores) // length
+        energy = (scores[: blocks * length].reshape(blocks, length, -1).sum(axis=1) ** 2).sum(axis=0) / length
+        if special.chdtrc(blocks, energy.max()) * len(names) * len(lengths) < LEVEL:
+            return Finding(
+                "correlation",
+                f"The residuals of {names[energy.argmax()]} drift over stretches of {length} samples, which points to "
+                "a slow disturbance or a plant that changes.",
+                'Use method="plan" (--method plan), and name what drifts as a disturbance if it is measured.',
+            )
+    return None
+
+
+def _dependence(errors: Array, names: list[str], points: Array, most: int) -> Finding | None:
     """Regress the residuals, and their sizes, on low powers and products of the states and inputs."""
     rows = slice(None, None, -(-len(errors) // most))
-    points = evidence.frame.points(data.states[rows], data.actions[rows])
+    points = points[rows]
     moving = points.std(axis=0) > RANK_TOLERANCE
     points = (points[:, moving] - points[:, moving].mean(axis=0)) / points[:, moving].std(axis=0)
     first, second = np.triu_indices(points.shape[1], 1)
@@ -193,7 +257,7 @@ def _held_out(data: Transitions, evidence: Evidence, assumed: Assumed, low: Arra
     if special.bdtrc(exceeded - 1, len(late), risk) >= LEVEL:
         return None
     return Finding(
-        "held-out",
+        HELD_OUT,
         f"Margins learned on the first half of the log for a risk of {risk:.3g} were exceeded on {exceeded:,} of the "
         f"{len(late):,} samples in the second half ({exceeded / len(late):.2%}).",
         "Treat that rate as the real risk: use noise=Empirical(), log more of the operating range, or check for drift.",

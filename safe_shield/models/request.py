@@ -15,7 +15,11 @@ _DISCRETE_OVERSHOOT = 0.999
 
 @dataclass(frozen=True, eq=False)
 class Request:
-    """What the user asked for. `single` says that actions are cast to float32; `refit` counts from 0."""
+    """What the user asked for. `single` says that actions are cast to float32; `refit` counts from 0.
+
+    Unless `risk_stated`, the risk is only a wish, and a shield may carry the one that its log supports. `period` is the
+    log's, and `linear` is the user's word that the plant is linear beyond the log.
+    """
 
     safe_set: Polytope
     action_set: Polytope
@@ -28,6 +32,11 @@ class Request:
     offset: bool
     max_facets: int
     refit: int = 0
+    risk_stated: bool = True
+    disturbance_set: Polytope | None = None
+    disturbance_rate: Array | None = None
+    period: float | None = None
+    linear: bool = False
 
     @property
     def delta(self) -> float:

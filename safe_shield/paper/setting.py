@@ -13,6 +13,7 @@ import numpy as np
 
 from safe_shield.core.arrays import Array, as_probability
 from safe_shield.core.errors import DataError, InfeasibleError, ShieldWarning
+from safe_shield.core.limits import check_polytope_size
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
@@ -62,6 +63,7 @@ class Setting:
 def set_up(source: Source, safe_set: SetLike, action_set: SetLike | None, confidence: float) -> Setting:
     """Check the arguments that all programs share, and fit the plant without an offset."""
     state_names, action_names = plant_names(source)
+    check_polytope_size(len(state_names), len(action_names))
     n, m, delta = len(state_names), len(action_names), 1 - as_probability(confidence, "confidence")
     states = as_polytope(safe_set, "safe_set", n)
     inputs = Polytope(np.zeros((0, m)), []) if action_set is None else as_polytope(action_set, "action_set", m)

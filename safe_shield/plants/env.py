@@ -10,7 +10,7 @@ from gymnasium.envs.registration import load_env_creator
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from safe_shield.core.arrays import Array, as_array, as_choice, as_finite
+from safe_shield.core.arrays import Array, as_array, as_choice, as_count, as_finite
 from safe_shield.core.polytope import Polytope
 from safe_shield.models.sources import LinearModel
 from safe_shield.plants.drawing import TRACE_STEPS, draw_traces
@@ -18,12 +18,14 @@ from safe_shield.plants.noise import FAMILIES
 
 Reward = Callable[[Array, Array], float]
 _LARGEST = float(np.finfo(np.float32).max)
+_LONGEST_DELAY = 100_000
 
 
 class LinearSystemEnv(gym.Env[Array, Array]):
-    """The plant `x' = A x + B u + offset + w`, fully observed. Leaving the state limits costs 1.
+    """The plant `x' = A x + B u + offset + w`, seen through its sensors. Leaving the state limits costs 1.
 
-    The true plant is in `model`, `noise_std` and `safe_set`. A number stands for the same value in every entry.
+    The true plant is in `model`, `noise_std` and `state`; `safe_set` holds the limits of the observed states. A number
+    stands for the same value in every entry.
 
     Args:
         A, B, offset: the plant; with `dt`, in continuous time, to be sampled with a zero-order hold.
@@ -35,6 +37,9 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         target, target_weights: the reward is `exp(-sum(target_weights * |x' - target|))`.
         reward: a function of the new state and the action to use instead, or its name as "module:function".
         terminate_on_violation: whether a violation ends the episode.
+        outputs: the positions of the states that are observed; by default all.
+        sensor_noise_std, rounding: Gaussian noise on each output, and then the step to which it is rounded.
+        delay: how many steps late an action reaches the plant. Episodes start with `rest_action` on its way.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
@@ -63,17 +68,29 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         state_names: Sequence[str] | None = None,
         action_names: Sequence[str] | None = None,
         render_mode: str | None = None,
+        outputs: Sequence[int] | None = None,
+        sensor_noise_std: ArrayLike = 0.0,
+        rounding: ArrayLike = 0.0,
+        delay: int = 0,
     ) -> None:
         self.model = _sampled(LinearModel(A, B), offset, dt, rest_state, rest_action)
         n, m = self.model.B.shape
         self._low, self._high = _limits(state_low, state_high, "state", n)
         self._action_low, self._action_high = _limits(action_low, action_high, "action", m)
-        self.safe_set = Polytope.box(self._low, self._high)
-        self.observation_space = gym.spaces.Box(-_LARGEST, _LARGEST, (n,), np.float32)
+        self.outputs = seen = _positions(outputs, n)
+        self.sensor_noise_std, self.rounding = (
+            _sizes(value, name, len(seen))
+            for value, name in ((sensor_noise_std, "sensor_noise_std"), (rounding, "rounding"))
+        )
+        self._perfect = outputs is None and not self.sensor_noise_std.any() and not self.rounding.any()
+        self.delay, self._rest_action = as_count(delay, "delay", least=0), _vector(rest_action, "rest_action", m)
+        if self.delay > _LONGEST_DELAY:
+            raise ValueError(f"delay must be at most {_LONGEST_DELAY:,} steps, got {delay}")
+        self._on_the_way = deque([self._rest_action] * self.delay)
+        self.safe_set = Polytope.box(self._low[seen], self._high[seen])
+        self.observation_space = gym.spaces.Box(-_LARGEST, _LARGEST, (len(seen),), np.float32)
         self.action_space = gym.spaces.Box(self._action_low.astype(np.float32), self._action_high.astype(np.float32))
-        self.noise_std, self.noise = _vector(noise_std, "noise_std", n), as_choice(noise, "noise", tuple(FAMILIES))
-        if (self.noise_std < 0).any():
-            raise ValueError(f"noise_std must not be negative, got {self.noise_std.tolist()}")
+        self.noise_std, self.noise = _sizes(noise_std, "noise_std", n), as_choice(noise, "noise", tuple(FAMILIES))
         self._middle, self._half = _middle_and_half(self._low, self._high, _vector(rest_state, "rest_state", n))
         self._start_low = _vector(start_low, "start_low", n, self._middle - self._half / 5)
         self._start_high = _vector(start_high, "start_high", n, self._middle + self._half / 5)
@@ -85,7 +102,8 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         if not isinstance(terminate_on_violation, bool):
             raise TypeError(f"terminate_on_violation must be true or false, got {terminate_on_violation!r}")
         self.terminate_on_violation = terminate_on_violation
-        self.state_names, self.action_names = _labels(state_names, "state", n), _labels(action_names, "action", m)
+        names, self.action_names = _labels(state_names, "state", n), _labels(action_names, "action", m)
+        self.state_names = names and tuple(names[index] for index in seen)
         self.render_mode = render_mode and as_choice(render_mode, "render_mode", ("rgb_array",))
         self.state = self._middle.copy()
         self._trace: deque[Array] = deque(maxlen=TRACE_STEPS if render_mode else 0)
@@ -95,6 +113,7 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         super().reset(seed=seed)
         drawn = self.np_random.uniform(self._start_low, self._start_high)
         self._trace.clear()
+        self._on_the_way = deque([self._rest_action] * self.delay)
         return self._arrive(_vector((options or {}).get("state"), "options['state']", len(drawn), drawn).copy())
 
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
@@ -104,7 +123,9 @@ class LinearSystemEnv(gym.Env[Array, Array]):
             raise ValueError(f"expected an action of shape {self._action_low.shape} without NaN, got {action}")
         action = np.minimum(np.maximum(action, self._action_low), self._action_high)
         noise = self.noise_std * FAMILIES[self.noise](self.np_random, len(self.state))
-        observation, info = self._arrive(self.model.A @ self.state + self.model.B @ action + self.model.offset + noise)
+        self._on_the_way.append(action)
+        acting = self._on_the_way.popleft()
+        observation, info = self._arrive(self.model.A @ self.state + self.model.B @ acting + self.model.offset + noise)
         if self._reward is None:
             reward = np.exp(-self._weights @ np.abs(self.state - self._target))
         else:
@@ -123,7 +144,14 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         self.state = np.minimum(np.maximum(state, -_LARGEST), _LARGEST)
         self._trace.append(self.state)
         violated = ((state < self._low) | (state > self._high)).any()
-        return self.state.astype(np.float32), {"cost": float(violated)}
+        return (self.state if self._perfect else self._sense()).astype(np.float32), {"cost": float(violated)}
+
+    def _sense(self) -> Array:
+        values = self.state[self.outputs] + self.sensor_noise_std * self.np_random.standard_normal(len(self.outputs))
+        if self.rounding.any():
+            steps = np.where(self.rounding > 0, self.rounding, 1.0)
+            values = np.where(self.rounding > 0, np.round(values / steps) * steps, values)
+        return values
 
 
 def _sampled(plant: LinearModel, offset: Any, dt: float | None, rest_state: Any, rest_action: Any) -> LinearModel:
@@ -142,6 +170,20 @@ def _vector(value: Any, name: str, size: int, default: Array | None = None) -> A
         return default
     array = as_array(value, name)
     return as_finite(np.full(size, array) if array.ndim == 0 else array, name, (size,))
+
+
+def _sizes(value: Any, name: str, size: int) -> Array:
+    sizes = _vector(value, name, size)
+    if (sizes < 0).any():
+        raise ValueError(f"{name} must not be negative, got {sizes.tolist()}")
+    return sizes
+
+
+def _positions(outputs: Sequence[int] | None, n: int) -> Array:
+    found = np.arange(n) if outputs is None else np.array(outputs)
+    if found.ndim != 1 or found.dtype.kind not in "iu" or not 0 < len(found) == len(set(found) & set(range(n))):
+        raise ValueError(f"outputs must list different positions of states, from 0 to {n - 1}, got {outputs!r}")
+    return found
 
 
 def _limits(low: Any, high: Any, kind: str, size: int) -> tuple[Array, Array]:

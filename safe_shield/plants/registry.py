@@ -17,7 +17,8 @@ from safe_shield.core.errors import DataError
 from safe_shield.core.files import PathLike, read_toml, shipped
 from safe_shield.plants.env import LinearSystemEnv
 
-_VERSION = 1
+# Version 2 added the keys for sensors and delay, so a file of version 1 reads as it is.
+_VERSION = 2
 _EPISODE_STEPS = 200
 _PARAMETERS = inspect.signature(LinearSystemEnv).parameters
 
@@ -83,9 +84,9 @@ def _register(env_id: str, path: PathLike | None, plant: dict[str, Any]) -> EnvS
 def read_plant(path: PathLike) -> dict[str, Any]:
     """Return the settings in a plant file."""
     settings = read_toml(path)
-    if (version := settings.pop("version", _VERSION)) != _VERSION:
+    if (version := settings.pop("version", _VERSION)) not in (1, _VERSION):
         raise DataError(
-            f"{path} has version {version!r}, not the number {_VERSION}. Correct it, or upgrade safe-shield."
+            f"{path} has version {version!r}, not the number 1 or {_VERSION}. Correct it, or upgrade safe-shield."
         )
     # A file is data: it may not name code to import.
     known = sorted({*_PARAMETERS, "id", "max_episode_steps"} - {"reward", "render_mode"})

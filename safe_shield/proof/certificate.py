@@ -1,4 +1,4 @@
-"""What a shield promises, and everything that the promise rests on."""
+"""What a polytope shield promises, and everything that the promise rests on."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -16,6 +16,7 @@ from safe_shield.models.regression import Fit
 from safe_shield.models.request import Request
 from safe_shield.models.scaling import Scaling
 from safe_shield.models.uncertainty import Uncertainty
+from safe_shield.proof.promise import Promise
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +29,7 @@ class Grown:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Certificate:
+class Certificate(Promise):
     """The promise, its assumptions and its proof. Print it for a summary.
 
     The arrays are in the scaled coordinates of `frame`; sets are measured from the equilibrium `point`. The gain `K`
@@ -52,15 +53,18 @@ class Certificate:
     P: sparse.csr_array
     grown: Grown | None
 
+    method = "polytope"
+    disturbance_names = ()
+
+    @property
+    def grade(self) -> str:
+        """Either "proved", or "doubtful" if a finding speaks against the assumptions."""
+        return "doubtful" if any(finding.casts_doubt for finding in self.findings) else "proved"
+
     @property
     def risk(self) -> float:
         """The bound on the chance per step of leaving the certified set."""
         return self.request.risk
-
-    @property
-    def confidence(self) -> float:
-        """The chance, over the logged data, that the bound holds."""
-        return self.request.confidence
 
     @property
     def contraction(self) -> float:
@@ -71,6 +75,11 @@ class Certificate:
     def samples(self) -> int:
         """The number of transitions behind the certificate; 0 for a known model."""
         return self.fit.samples
+
+    @property
+    def has_memory(self) -> bool:
+        """Whether the right action depends on more than the present outputs."""
+        return self.stacking.depth > 0
 
     @property
     def facets(self) -> Array:
@@ -87,10 +96,6 @@ class Certificate:
         """The share of the safe set's volume that is certified, or None where that volume is infinite."""
         whole = self.stacking.lift(self.request.safe_set).volume()
         return min(self.volume / whole, 1.0) if np.isfinite(whole) else None
-
-    def risk_over(self, steps: int) -> float:
-        """Return the bound on the chance of leaving the certified set within `steps` steps."""
-        return min(1.0, steps * self.risk)
 
     def disturbance(self, facets: int) -> ErrorSet:
         """Return what the prediction may miss anywhere in the support region, for a set with that many facets."""
@@ -114,7 +119,7 @@ class Certificate:
         rest = self.frame.origin + self.frame.scale * self.point
         named = zip(self.state_names + self.action_names, rest, strict=True)
         lines = {
-            "promise": f"risk at most {self.risk:.3g} per step, with confidence {self.confidence:.6g}",
+            **self.headline(),
             "plant": self._plant(),
             "noise": f"independent from step to step; {self.uncertainty.basis}",
             "certified set": f"{len(self.facets)} facets, volume {self.volume:.4g}"
@@ -139,9 +144,3 @@ class Certificate:
         if not self.request.offset:
             text += "; no offset"
         return text + (f"; refit {self.request.refit}" if self.request.refit else "")
-
-    def __str__(self) -> str:
-        lines = [*self.summary().items(), *(("WARNING", str(finding)) for finding in self.findings)]
-        return "\n".join(["Safety certificate", *(f"  {topic:<14} {text}" for topic, text in lines)])
-
-    __repr__ = __str__

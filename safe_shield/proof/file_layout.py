@@ -8,13 +8,18 @@ from safe_shield.core.polytope import Polytope
 from safe_shield.data.history import Stacking
 from safe_shield.models.data_region import DataRegion
 from safe_shield.models.diagnostics import Finding
+from safe_shield.models.filters import Filters
+from safe_shield.models.measured_errors import MeasuredTube
+from safe_shield.models.memory_model import MemoryModel
 from safe_shield.models.regression import Fit
 from safe_shield.models.request import Request
 from safe_shield.models.scaling import Scaling
+from safe_shield.models.signals import Signals
 from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian
 from safe_shield.models.uncertainty import Uncertainty
 from safe_shield.proof.certificate import Certificate, Grown
 from safe_shield.proof.file_values import ARRAY, FLAG, NUMBER, SPARSE, TEXT, WHOLE, Key, ListOf, OneOf, OrNull, Record
+from safe_shield.proof.plan_certificate import Backup, PlanCertificate
 
 _POLYTOPE = Record("Polytope", Polytope, Key("F", ARRAY), Key("g", ARRAY))
 _NOISE = OneOf(
@@ -22,6 +27,14 @@ _NOISE = OneOf(
     Record("FiniteVariance", FiniteVariance, Key("covariance", OrNull(ARRAY)), Key("bound", OrNull(NUMBER))),
     Record("Empirical", Empirical, Key("samples", OrNull(ARRAY))),
 )
+_VERSION_2_OF_REQUEST = (
+    Key("risk_stated", FLAG, default=True),
+    Key("disturbance_set", _POLYTOPE, default=None),
+    Key("disturbance_rate", ARRAY, default=None),
+    Key("period", NUMBER, default=None),
+    Key("linear", FLAG, default=False),
+)
+ADDED_TO_REQUEST = {key.name for key in _VERSION_2_OF_REQUEST}
 _REQUEST = Record(
     "Request",
     Request,
@@ -36,6 +49,7 @@ _REQUEST = Record(
     Key("offset", FLAG),
     Key("max_facets", WHOLE),
     Key("refit", WHOLE),
+    *_VERSION_2_OF_REQUEST,
 )
 _STACKING = Record("Stacking", Stacking, Key("outputs", WHOLE), Key("depth", WHOLE), Key("inputs", ListOf(WHOLE)))
 _FINDING = Record("Finding", Finding, Key("kind", TEXT), Key("problem", TEXT), Key("advice", TEXT))
@@ -76,4 +90,52 @@ _POLYTOPE_CERTIFICATE = Record(
     Key("P", SPARSE),
     Key("grown", OrNull(_GROWN)),
 )
-CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE)
+_SIGNALS = Record(
+    "Signals",
+    Signals,
+    Key("outputs", ListOf(WHOLE)),
+    Key("inputs", ListOf(WHOLE)),
+    *(Key(name, ARRAY) for name in ("held", "origin", "scale", "resolution", "trusted")),
+)
+_FILTERS = Record(
+    "Filters", Filters, *(Key(name, WHOLE) for name in ("outputs", "inputs", "depth", "delay")), Key("pole", NUMBER)
+)
+_MODEL = Record(
+    "MemoryModel",
+    MemoryModel,
+    Key("filters", _FILTERS),
+    *(Key(name, ARRAY) for name in ("coefficients", "constant", "mean", "whiten", "spread")),
+    Key("samples", WHOLE),
+    Key("error", NUMBER),
+)
+_BACKUP = Record(
+    "Backup",
+    Backup,
+    *(Key(name, ARRAY) for name in ("gain", "centre", "low", "high", "witness")),
+    *(Key(name, NUMBER) for name in ("reach", "fading", "loop_gain")),
+    Key("horizon", WHOLE),
+)
+_MEASURED = Record(
+    "MeasuredTube",
+    MeasuredTube,
+    Key("ages", ListOf(WHOLE)),
+    Key("widths", ARRAY),
+    Key("usual_leverage", NUMBER),
+    Key("stretches", WHOLE),
+    Key("stretch_length", WHOLE),
+    Key("misses", WHOLE),
+)
+_PLAN_CERTIFICATE = Record(
+    "PlanCertificate",
+    PlanCertificate,
+    Key("request", _REQUEST),
+    *(Key(name, ListOf(TEXT)) for name in ("state_names", "action_names", "disturbance_names")),
+    Key("transforms", OrNull(ListOf(TEXT))),
+    Key("findings", ListOf(_FINDING)),
+    Key("signals", _SIGNALS),
+    Key("model", _MODEL),
+    Key("backup", _BACKUP),
+    Key("measured", OrNull(_MEASURED)),
+    Key("room", NUMBER),
+)
+CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE)

@@ -10,6 +10,7 @@ from scipy import sparse
 from safe_shield.core.arrays import as_finite
 
 _LARGEST_SPARSE_SIDE = 10**6
+_REQUIRED = object()
 
 
 class Codec(Protocol):
@@ -81,11 +82,15 @@ class ListOf:
 
 @dataclass(frozen=True)
 class Key:
-    """One entry of a record: its `name` in the file, and the `attribute` that holds it if that has another name."""
+    """One entry of a record: its `name` in the file, and the `attribute` that holds it if that has another name.
+
+    A key with a `default` is left out where it has that value, so files from before it was added still open.
+    """
 
     name: str
     codec: Codec
     attribute: str = ""
+    default: Any = _REQUIRED
 
 
 class Record:
@@ -95,13 +100,17 @@ class Record:
         self.tag, self.kind, self.keys = tag, kind, keys
 
     def write(self, value: Any) -> Any:
-        entries = {key.name: key.codec.write(getattr(value, key.attribute or key.name)) for key in self.keys}
-        return {"type": self.tag} | entries
+        parts = ((key, getattr(value, key.attribute or key.name)) for key in self.keys)
+        return {"type": self.tag} | {key.name: key.codec.write(part) for key, part in parts if part is not key.default}
 
     def read(self, stored: Any) -> Any:
         if stored["type"] != self.tag:
             raise ValueError(f"expected {self.tag}, got {stored['type']!r}")
-        return self.kind(**{key.attribute or key.name: key.codec.read(stored[key.name]) for key in self.keys})
+        parts = {}
+        for key in self.keys:
+            left_out = key.default is not _REQUIRED and key.name not in stored
+            parts[key.attribute or key.name] = key.default if left_out else key.codec.read(stored[key.name])
+        return self.kind(**parts)
 
 
 class OneOf:

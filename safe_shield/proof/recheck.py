@@ -40,12 +40,10 @@ def verify(certificate: Certificate) -> None:
         ShieldError: naming the first one that fails.
     """
     request, fit = certificate.request, certificate.fit
-    _require(0 < request.risk < 1 and 0 < request.confidence < 1, "the risk or the confidence is not a probability")
-    _require(0 < request.contraction <= 1, "the contraction is not in (0, 1]")
-    _require(
-        (certificate.rounding >= 0.5 * request.discrete / certificate.frame.scale[-1]).all(), "rounding is ignored"
-    )
-    _require((np.abs(fit.held @ (certificate.point - fit.mean)) <= RANK_TOLERANCE).all(), "a held input has moved")
+    require(0 < request.risk < 1 and 0 < request.confidence < 1, "the risk or the confidence is not a probability")
+    require(0 < request.contraction <= 1, "the contraction is not in (0, 1]")
+    require((certificate.rounding >= 0.5 * request.discrete / certificate.frame.scale[-1]).all(), "rounding is ignored")
+    require((np.abs(fit.held @ (certificate.point - fit.mean)) <= RANK_TOLERANCE).all(), "a held input has moved")
     _verify_gain(certificate)
     if certificate.grown is not None:
         _verify_vertices(certificate, certificate.grown.F, certificate.grown.vertices, certificate.grown.inputs)
@@ -56,14 +54,14 @@ def _verify_gain(certificate: Certificate) -> None:
     n, P, F = certificate.frame.n, certificate.P, certificate.core
     rows, bounds = _command_obligations(certificate, F)
     lift = np.vstack([np.eye(n), certificate.K])
-    _require(P.shape == (len(rows), len(F)), "P does not have one row for each inequality")
-    _require((P.data >= 0).all(), "P has a negative entry")
-    _require((np.abs(certificate.fit.held @ lift) <= _ARITHMETIC).all(), "the gain moves a held input")
+    require(P.shape == (len(rows), len(F)), "P does not have one row for each inequality")
+    require((P.data >= 0).all(), "P has a negative entry")
+    require((np.abs(certificate.fit.held @ lift) <= _ARITHMETIC).all(), "the gain moves a held input")
     # What the equality misses is charged at its worst over the set. The box rows prove that the set is within `reach`.
     support = certificate.support
     reach = 2 * (support.high - support.low)[:n]
     miss = np.abs(P @ F - rows @ lift) @ reach
-    _require((miss <= 1e-3 * reach.min()).all(), "P F differs from F (A + B K)")
+    require((miss <= 1e-3 * reach.min()).all(), "P F differs from F (A + B K)")
     _require_kept(certificate, P.sum(axis=1) + miss - bounds, len(F))
 
 
@@ -72,16 +70,17 @@ def _verify_vertices(certificate: Certificate, F: Array, stored: Array, inputs: 
     vertices = corners(F)[0]
     points = np.hstack([vertices, inputs[KDTree(stored).query(vertices)[1]]])
     rows, bounds = _command_obligations(certificate, F)
-    _require((np.abs(points @ certificate.fit.held.T) <= RANK_TOLERANCE).all(), "a vertex moves a held input")
+    require((np.abs(points @ certificate.fit.held.T) <= RANK_TOLERANCE).all(), "a vertex moves a held input")
     _require_kept(certificate, (points @ rows.T).max(axis=0) - bounds, len(F))
 
 
 def _require_kept(certificate: Certificate, excess: Array, facets: int) -> None:
     worst = int(np.argmax(excess))
     what = f"facet {worst} is not contractive" if worst < facets else certificate.limits().labels[worst - facets]
-    _require(excess[worst] <= _ARITHMETIC, f"{what} (missed by {excess[worst]:.3g})")
+    require(excess[worst] <= _ARITHMETIC, f"{what} (missed by {excess[worst]:.3g})")
 
 
-def _require(condition: bool | np.bool_, failure: str) -> None:
+def require(condition: bool | np.bool_, failure: str) -> None:
+    """Raise `ShieldError`, naming the `failure`, unless the condition holds."""
     if not condition:
         raise ShieldError(f"The certificate does not hold: {failure}. Do not use this shield; learn it again.")

@@ -10,26 +10,29 @@ from scipy import sparse
 
 from safe_shield.core.errors import DataError
 from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.file_layout import CERTIFICATE
+from safe_shield.proof.file_layout import ADDED_TO_REQUEST, CERTIFICATE
+from safe_shield.proof.plan_certificate import PlanCertificate
 
-_FORMAT, _VERSION = "safe-shield", 1
+_FORMAT, _VERSION = "safe-shield", 2
+AnyCertificate = Certificate | PlanCertificate
 
 
-def to_json(certificate: Certificate) -> str:
-    """Return the text of a shield file. Floats are written exactly."""
+def to_json(certificate: AnyCertificate) -> str:
+    """Return the text of a shield file. Floats are written exactly, and the version is the lowest that holds it."""
     body = CERTIFICATE.write(certificate)
-    return json.dumps({"format": _FORMAT, "version": _VERSION, "checksum": _checksum(body), "certificate": body})
+    version = _VERSION if body["type"] != "Certificate" or body["request"].keys() & ADDED_TO_REQUEST else 1
+    return json.dumps({"format": _FORMAT, "version": version, "checksum": _checksum(body), "certificate": body})
 
 
-def from_json(text: str, name: str) -> Certificate:
+def from_json(text: str, name: str) -> AnyCertificate:
     """Read the text of a shield file called `name`. The certificate is not yet rechecked."""
     try:
         document = json.loads(text)
         if not isinstance(document, dict) or document.get("format") != _FORMAT:
             raise DataError(f"{name} is not a shield file. Write one with Shield.save or `safe-shield learn`.")
-        if document["version"] != _VERSION:
-            raise DataError(f"{name} has format version {document['version']!r}, not {_VERSION}. Upgrade safe-shield.")
-        certificate: Certificate = CERTIFICATE.read(document["certificate"])
+        if document["version"] not in (1, _VERSION):
+            raise DataError(f"{name} has format version {document['version']!r}, past {_VERSION}. Upgrade safe-shield.")
+        certificate: AnyCertificate = CERTIFICATE.read(document["certificate"])
         if _checksum(CERTIFICATE.write(certificate)) != document["checksum"]:
             raise ValueError("its checksum does not match its content")
     except (AttributeError, IndexError, KeyError, OverflowError, RecursionError, TypeError, ValueError) as error:

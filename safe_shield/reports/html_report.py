@@ -9,18 +9,26 @@ from html import escape
 
 import numpy as np
 from matplotlib.figure import Figure
-from scipy import special
 
-from safe_shield.core.arrays import Array
 from safe_shield.core.files import PathLike, write_text
 from safe_shield.data.transitions import Transitions
-from safe_shield.reports.plots import CERTIFIED, DANGER, draw_sets, draw_states, plain
+from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.reports.log_figures import (
+    BLUE,
+    MOST_SIGNALS,
+    SHOWN_ROWS,
+    forecast_steps,
+    residual_figure,
+    response_figure,
+    tube_figure,
+)
+from safe_shield.reports.plots import covered_ranges, draw_sets, draw_states
+from safe_shield.runtime.plan.engine import PlanEngine
+from safe_shield.runtime.polytope.engine import PolytopeEngine
 from safe_shield.runtime.shield import Shield
-from safe_shield.supervision.audit import audit
+from safe_shield.supervision.audit import Audit, audit
 
 _MOST_PAIRS = 6
-_MOST_POINTS = 4000
-_BLUE = "#0072b2"
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #222; max-width: 62rem; margin: 2rem auto; padding: 0 1rem; }
 table { border-collapse: collapse; }
@@ -40,20 +48,23 @@ def write_report(
     remarks: Sequence[str],
     shield: Shield | None,
     data: Transitions | None,
+    found: Audit | None = None,
 ) -> None:
-    """Write the page. `tone` is "good", "doubtful" or "bad". Every text from the user is escaped."""
+    """Write the page. `tone` is "good", "doubtful" or "bad". All text from the user is escaped.
+
+    `found` is the audit of `data`, if one was already made.
+    """
+    if found is None and shield is not None and data is not None:
+        found = audit(shield, data)
     parts = [f"<h1>{escape(title)}</h1>", f'<p class="verdict {tone}">{escape(verdict)}</p>']
     if remarks:
         parts += ["<h2>What the data shows</h2><ul>", *(f"<li>{escape(remark)}</li>" for remark in remarks), "</ul>"]
     if shield is not None:
         parts += ["<h2>Certificate</h2>", _table((), shield.certificate.summary().items())]
-        parts += [
-            "<h2>Sets</h2>",
-            _limits_table(shield),
-            _image(_sets_figure(shield, data), "The safe and certified sets"),
-        ]
     if data is not None:
-        parts += ["<h2>Residuals of the one-step prediction</h2>", _image(_residual_figure(shield, data), "Residuals")]
+        parts += _log_sections(shield, data, found)
+    if shield is not None:
+        parts += _shield_sections(shield, data)
     head = f'<meta charset="utf-8"><meta name="viewport" content="width=device-width"><title>{escape(title)}</title>'
     body = "\n".join(["<body>", *parts, "</body>"])
     write_text(
@@ -68,14 +79,54 @@ def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
     return "<table>" + "".join(f"<tr>{line}</tr>" for line in lines) + "</table>"
 
 
+def _log_sections(shield: Shield | None, data: Transitions, found: Audit | None) -> list[str]:
+    period = f"one every {data.period:.6g}" if data.period else "with no time column"
+    text = f"The log has {len(data):,} samples, {period}."
+    if len(data) > SHOWN_ROWS or max(data.states.shape[1], data.actions.shape[1]) > MOST_SIGNALS:
+        text += f" At most the first {SHOWN_ROWS:,} samples and {MOST_SIGNALS} signals of each kind are drawn."
+    if found is not None:
+        text += (
+            f" The fitted response runs on the logged inputs alone, and is set back onto the log every "
+            f"{forecast_steps(data)} samples. The shield would have changed {found.changed.mean():.1%} of the actions."
+        )
+    limits = None if shield is None else np.array(shield.safe_set.bounds())
+    return [
+        f"<h2>The log{' and the fitted response' * (found is not None)}</h2><p>{text}</p>",
+        _image(response_figure(data, found, limits), "The logged states and inputs"),
+        "<h2>Errors of the one-step prediction</h2>",
+        "<p>Errors that look like even noise suit a proof. Waves or spikes mean that only a measured risk holds.</p>",
+        _image(residual_figure(data, found.errors if found else None), "Residuals"),
+    ]
+
+
+def _shield_sections(shield: Shield, data: Transitions | None) -> list[str]:
+    parts = [
+        "<h2>Where the shield can start</h2>",
+        _limits_table(shield),
+        _image(_sets_figure(shield, data), "The safe set and its covered part"),
+    ]
+    if isinstance(shield.certificate, PlanCertificate) and isinstance(shield.engine, PlanEngine):
+        parts += [
+            "<h2>The tube</h2><p>Before an action passes, the shield plans how its backup controller would bring the "
+            "plant to rest. The real plant will stray from that plan, so the plan keeps this far from the limits, and "
+            "leaves this much of each input free for corrections. Moves that the log seldom shows get more.</p>",
+            _image(tube_figure(shield.certificate, shield.engine.tube), "The margins against the time ahead"),
+        ]
+    return parts
+
+
 def _limits_table(shield: Shield) -> str:
-    certificate, tables, outputs = shield.certificate, shield.engine.tables, shield.safe_set.dim
+    certificate, engine, outputs = shield.certificate, shield.engine, shield.safe_set.dim
     names = certificate.state_names[:outputs] + certificate.action_names
-    stated = np.hstack([shield.safe_set.bounds(), shield.action_set.bounds()])
-    inputs = np.where(tables.free.any(axis=1) | tables.gain.any(axis=1), [tables.low, tables.high], tables.rest)
-    reached = np.clip(np.hstack([np.array(shield.certified_set.bounds())[:, :outputs], inputs]), *stated)
+    stated, inputs = (
+        np.hstack([shield.safe_set.bounds(), shield.action_set.bounds()]),
+        np.array([engine.low, engine.high]),
+    )
+    if isinstance(engine, PolytopeEngine):
+        inputs = np.where(engine.tables.free.any(axis=1) | engine.tables.gain.any(axis=1), inputs, engine.tables.rest)
+    reached = np.clip(np.hstack([covered_ranges(shield), inputs]), *stated)
     spans = ([f"{low + 0.0:.4g} to {high + 0.0:.4g}" for low, high in box.T] for box in (stated, reached))
-    return _table(("signal", "limits", "certified range"), zip(names, *spans, strict=True))
+    return _table(("signal", "limits", "covered range"), zip(names, *spans, strict=True))
 
 
 def _image(figure: Figure, description: str) -> str:
@@ -94,41 +145,7 @@ def _sets_figure(shield: Shield, data: Transitions | None) -> Figure:
     figure = Figure(figsize=(max(3.3 * columns, 6), 3.2 * (len(pairs) // columns) + 0.8), layout="constrained")
     for panel, pair in zip(figure.subplots(len(pairs) // columns, columns, squeeze=False).flat, pairs, strict=True):
         if data is not None:
-            draw_states(panel, data.states, pair, _BLUE, "logged states")
+            draw_states(panel, data.states, pair, BLUE, "logged states")
         draw_sets(panel, shield, pair)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, markerscale=4)
     return figure
-
-
-def _residual_figure(shield: Shield | None, data: Transitions) -> Figure:
-    """Draw each state's residuals over time, and against Gaussian quantiles."""
-    if shield is None:
-        regressors = np.column_stack([data.states - data.states.mean(axis=0), data.actions, np.ones(len(data))])
-        errors, margins = data.next_states - regressors @ np.linalg.lstsq(regressors, data.next_states)[0], None
-    else:
-        found = audit(shield, data)
-        errors, margins = found.residuals, found.margins
-    figure = Figure(figsize=(10, 1.9 * errors.shape[1] + 0.7), layout="constrained")
-    panels = figure.subplots(errors.shape[1], 2, squeeze=False, width_ratios=(3, 1), sharey="row", sharex="col")
-    for index, (series, quantiles) in enumerate(panels):
-        values, ordered = errors[:, index], np.sort(errors[:, index])
-        rows, ranks = _with_extremes(values), _with_extremes(ordered)
-        normal = special.ndtri((ranks + 0.5) / len(values))
-        series.plot(rows, values[rows], ".", markersize=2, color=_BLUE, label="residual")
-        quantiles.plot(normal, values.mean() + values.std() * normal, color=CERTIFIED, label="if Gaussian")
-        quantiles.plot(normal, ordered[ranks], ".", markersize=3, color=_BLUE)
-        if margins is not None:
-            series.hlines(
-                [-margins[index], margins[index]], 0, len(values), colors=DANGER, linestyles="--", label="margin"
-            )
-        series.set_ylabel(plain(data.state_names[index]))
-    series.set_xlabel("sample")
-    quantiles.set_xlabel("Gaussian quantile")
-    handles = series.get_legend_handles_labels()[0] + quantiles.get_legend_handles_labels()[0]
-    figure.legend(handles=handles, loc="outside lower center", ncols=3, markerscale=4)
-    return figure
-
-
-def _with_extremes(values: Array) -> Array:
-    """Return the indices of an even thinning, with the largest values kept."""
-    return np.union1d(np.arange(0, len(values), len(values) // _MOST_POINTS + 1), np.argsort(np.abs(values))[-200:])

@@ -13,12 +13,15 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.files import PathLike, atomic_write
 from safe_shield.core.geometry import corners
 from safe_shield.design.polytope.multipliers import support_weights
+from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.runtime.shield import Shield
 
 SAFE, CERTIFIED, DANGER = "#555555", "#009e73", "#c0392b"
 _ARM_COLOURS = (DANGER, "#0072b2", "#e69f00")
 _OUTLINE_DIRECTIONS = 90
 _TRAJECTORY_POINTS = 6000
+_LINE_POINTS, _GRID_POINTS = 201, 81
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
@@ -47,16 +50,58 @@ def shadow(rows: Array, axes: tuple[int, int]) -> Array:
     return points[ConvexHull(points / np.ptp(points, axis=0)).vertices]
 
 
+def covered_ranges(shield: Shield) -> Array:
+    """Return the least and greatest covered value of each state; for a plan, with the others at the equilibrium."""
+    certificate = shield.certificate
+    if isinstance(certificate, Certificate):
+        return np.array(shield.certified_set.bounds())[:, : shield.safe_set.dim]
+    ranges = _view(shield, certificate)
+    for axis in certificate.signals.outputs:
+        points = np.tile(shield.equilibrium, (_LINE_POINTS, 1))
+        points[:, axis] = np.linspace(ranges[0, axis], ranges[1, axis], _LINE_POINTS)
+        values = np.append(points[shield.covers(points), axis], shield.equilibrium[axis])
+        ranges[:, axis] = values.min(), values.max()
+    return ranges
+
+
+def _view(shield: Shield, certificate: PlanCertificate) -> Array:
+    """Return the bounds of the states as two rows, closed where they are open."""
+    signals, p = certificate.signals, len(certificate.signals.outputs)
+    ends = np.array(shield.safe_set.bounds())
+    ends = np.where(np.isfinite(ends), ends, shield.equilibrium + np.array([[-1.0], [1.0]]))
+    ends[:, signals.outputs] = signals.origin[:p] + signals.scale[:p] * certificate.output_box()
+    return ends
+
+
+def _draw_slice(panel: Axes, shield: Shield, certificate: PlanCertificate, axes: tuple[int, int]) -> None:
+    """Draw the safe and the covered states in the plane of two states that passes through the equilibrium."""
+    low, high = _view(shield, certificate)[:, axes]
+    across, up = np.meshgrid(*np.linspace(low - 0.06 * (high - low), high + 0.06 * (high - low), _GRID_POINTS).T)
+    points = np.tile(shield.equilibrium, (across.size, 1))
+    points[:, axes] = np.column_stack([across.ravel(), up.ravel()])
+    excess = (points @ shield.safe_set.F.T - shield.safe_set.g) / np.linalg.norm(shield.safe_set.F, axis=1)
+    if excess.max() > 0:
+        panel.contour(across, up, excess.max(axis=1).reshape(up.shape), [0], colors=SAFE, linestyles="--", zorder=3)
+    if (covered := shield.covers(points).reshape(up.shape)).any():
+        panel.contourf(across, up, covered, [0.5, 1.5], colors=CERTIFIED, alpha=0.2, zorder=3)
+    panel.plot([], [], color=SAFE, linestyle="--", label="safe set")
+    panel.fill([], [], color=CERTIFIED, alpha=0.2, label="covered starts")
+
+
 def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
-    """Draw the shadows of the safe and the certified set on two states; for one state, against the step."""
+    """Draw the safe set and its covered part on two states; for one state, against the step."""
     certificate, centre = shield.certificate, shield.equilibrium
     names = [plain(certificate.state_names[axis]) for axis in axes]
     if axes[0] == axes[1]:
-        low, high = (end[axes[0]] for end in shield.certified_set.bounds())
-        panel.axhspan(low, high, color=CERTIFIED, alpha=0.2, label="certified set")
+        low, high = covered_ranges(shield)[:, axes[0]]
+        panel.axhspan(low, high, color=CERTIFIED, alpha=0.2, label="covered starts")
         ends = [end[axes[0]] for end in shield.safe_set.bounds() if np.isfinite(end[axes[0]])]
         panel.hlines(ends, 0, 1, transform=panel.get_yaxis_transform(), colors=SAFE, linestyles="--", label="safe set")
         panel.set(xlabel="step", ylabel=names[0])
+        return
+    if isinstance(certificate, PlanCertificate):
+        _draw_slice(panel, shield, certificate, axes)
+        panel.set(xlabel=names[0], ylabel=names[1])
         return
     scale = certificate.frame.scale[: len(centre)]
     certified = shadow(certificate.facets, axes) * scale[list(axes)]

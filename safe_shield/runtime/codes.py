@@ -1,4 +1,4 @@
-"""The bits that describe one step. `_kernel.c` holds the same values."""
+"""The bits that describe one step. The C kernels hold the same values."""
 
 CHANGED = 1  # The applied action differs from the proposal.
 UNCERTIFIED = 2  # The promise does not cover the action.

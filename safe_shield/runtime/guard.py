@@ -18,6 +18,9 @@ class Guard(Protocol):
     states: Array
     """The present state of each plant as a refit will see it. `observe` replaces the array and never changes it."""
 
+    bridges_gaps: bool
+    """Whether `observe` can take a measurement with missing values. If not, the episode starts anew."""
+
     def start(self, measurements: Array, rows: Any) -> Array:
         """Forget the past of the plants in `rows`, and say whether the promise holds from where they are."""
 
@@ -44,3 +47,12 @@ class Engine(Protocol):
 
     def guard(self, count: int) -> Guard:
         """Return a guard for `count` plants."""
+
+    def covers(self, states: Array) -> Array:
+        """Say from which states, at rest, the promise holds."""
+
+    def apply(self, states: Array, proposals: Array, out: Array, codes: Array, mode: str) -> None:
+        """Do as `Guard.act`, from these states and with no memory."""
+
+    def masks(self, states: Array) -> Array:
+        """Return which discrete actions pass unchanged at each state."""

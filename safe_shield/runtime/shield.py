@@ -1,22 +1,28 @@
 """The shield: a verified certificate, and the filter that keeps its promise."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy import empty_like
+from numpy.ma import MaskedArray
 from numpy.typing import ArrayLike
 
-from safe_shield.core.arrays import Array, as_choice, as_finite
-from safe_shield.core.errors import DataError, ShieldError, ShieldWarning
+from safe_shield.core.arrays import Array, as_array, as_choice, as_finite, unmasked
+from safe_shield.core.errors import DataError, ShieldError, ShieldWarning, UnanswerableError
 from safe_shield.core.files import PathLike, read_text, write_text
 from safe_shield.core.limits import MAX_SHIELD_BYTES
 from safe_shield.core.polytope import Polytope
 from safe_shield.proof import shield_file
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.plan_recheck import verify_plan
 from safe_shield.proof.recheck import verify
+from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
-from safe_shield.runtime.polytope_engine import PolytopeEngine
+from safe_shield.runtime.guard import Engine
+from safe_shield.runtime.plan.engine import PlanEngine
+from safe_shield.runtime.polytope.engine import PolytopeEngine
 
 MODES = ("blend", "project")
 
@@ -34,48 +40,53 @@ class Shield:
     """An immutable safety filter. Get one from `learn_shield` or `Shield.load`.
 
     Attributes:
-        certificate: the promise, its assumptions and its proof.
-        certified_set, safe_set, action_set: polytopes in the user's units.
-        gain, equilibrium, equilibrium_action: the linear controller `equilibrium_action + gain @ (x - equilibrium)`.
+        certificate: the promise, its grade, its assumptions and its proof.
+        safe_set, action_set: polytopes in the user's units.
+        equilibrium, equilibrium_action: a point of rest well inside the limits.
+        certified_set, gain: a polytope's set and controller, `equilibrium_action + gain @ (x - equilibrium)`.
     """
 
-    certificate: Certificate
+    certificate: AnyCertificate
     certified_set: Polytope
     safe_set: Polytope
     action_set: Polytope
     gain: Array
     equilibrium: Array
     equilibrium_action: Array
-    engine: PolytopeEngine  # For the library's own loops; no part of the interface.
+    engine: Engine  # For the library's own loops; no part of the interface.
     _shortcuts: dict[str, Any]
 
-    def __init__(self, certificate: Certificate) -> None:
-        verify(certificate)
+    def __init__(self, certificate: AnyCertificate) -> None:
         shield_file.freeze(certificate)
-        request, engine = certificate.request, PolytopeEngine(certificate)
-        tables = engine.tables
-        self.__dict__.update(
-            certificate=certificate,
-            certified_set=Polytope(tables.facets.T, 1 + tables.centre @ tables.facets),
-            safe_set=request.safe_set,
-            action_set=request.action_set,
-            gain=tables.gain,
-            equilibrium=tables.centre,
-            equilibrium_action=tables.rest,
-            engine=engine,
-            _shortcuts=engine.shortcuts,
-        )
+        parts = _plan_parts(certificate) if isinstance(certificate, PlanCertificate) else _polytope_parts(certificate)
+        request = certificate.request
+        self.__dict__.update(parts, certificate=certificate, safe_set=request.safe_set, action_set=request.action_set)
+
+    def covers(self, states: ArrayLike) -> Any:
+        """Say whether the promise holds from one state, or from each of a batch.
+
+        A shield with memory takes the plant to be at rest there.
+        """
+        points = np.atleast_1d(np.array(unmasked(states), dtype=np.float64))
+        n = self.safe_set.dim
+        if points.ndim > 2 or points.shape[-1] not in (n, len(self.equilibrium)):
+            raise ValueError(f"states must have shape ({n},) or (batch, {n}), got {points.shape}")
+        rows = points.reshape(-1, points.shape[-1])
+        covered = self.engine.covers(rows) & self.safe_set.contains(rows[:, :n])
+        return bool(covered[0]) if points.ndim == 1 else covered
 
     def filter(self, state: ArrayLike, action: ArrayLike, mode: str = "blend") -> Any:
         """Return the action to apply, for one state or a batch. A safe proposal passes unchanged.
 
         "blend" moves the proposal toward `safe_action` as far as needed, and "project" to the nearest safe action.
         NaN or infinite proposals get the safe action. A float32 proposal gives a float32 action, safe as it is.
-        Outside the certified set the result is the action that best leads back, with a `ShieldWarning`.
+        Where the promise does not hold, the result is the action that best leads back, with a `ShieldWarning`.
+        A plan shield keeps no plan between these calls, so run it in a `ShieldLoop` or a wrapper.
         """
         try:
             out = empty_like(action)
-            if 0 <= self._shortcuts[mode](state, action, out) <= CHANGED:
+            plain = type(state) is not MaskedArray and type(out) is not MaskedArray
+            if plain and 0 <= self._shortcuts[mode](state, action, out) <= CHANGED:
                 return out
         except (KeyError, TypeError, ValueError):
             pass  # Whatever the shortcut cannot take, `decide` converts or explains.
@@ -97,7 +108,7 @@ class Shield:
             np.empty(proposals.shape, np.int64 if discrete else proposals.dtype),
             np.empty((len(states), 1), "B"),
         )
-        self.engine.filter.apply(states, proposals, out, codes, mode)
+        self.engine.apply(states, proposals, out, codes, mode)
         actions = out[:, 0] if discrete else out
         flags = [codes[:, 0] & CHANGED > 0, codes[:, 0] & UNCERTIFIED == 0, codes[:, 0] & FALLBACK > 0]
         return Decision(actions[0], *(bool(flag[0]) for flag in flags)) if single else Decision(actions, *flags)
@@ -108,6 +119,8 @@ class Shield:
 
     def allowed_actions(self, state: ArrayLike) -> Polytope:
         """Return the actions that pass unchanged at one certified state, apart from inputs that are held fixed."""
+        if not isinstance(self.engine, PolytopeEngine):
+            raise UnanswerableError("A plan shield has no polytope of actions. Try one with ShieldLoop.step.")
         tables = self.engine.tables
         point = as_finite(state, "state", tables.centre.shape)
         if not tables.inside(point):
@@ -122,7 +135,10 @@ class Shield:
 
     def verify(self) -> bool:
         """Recheck the certificate without a solver. Returns True, or raises `ShieldError` naming what fails."""
-        verify(self.certificate)
+        if isinstance(self.certificate, PlanCertificate):
+            verify_plan(self.certificate)
+        else:
+            verify(self.certificate)
         return True
 
     def save(self, path: PathLike) -> None:
@@ -135,13 +151,23 @@ class Shield:
         return shield_from_json(read_text(path, MAX_SHIELD_BYTES), str(path))
 
     def _states(self, state: ArrayLike) -> tuple[Array, bool]:
-        states, n = np.atleast_1d(np.array(state, dtype=np.float64)), len(self.equilibrium)
+        states, n = np.atleast_1d(np.array(unmasked(state), dtype=np.float64)), len(self.equilibrium)
         if states.ndim > 2 or states.shape[-1] != n:
-            stacked = " This shield stacks history: run it in a ShieldLoop." if self.certificate.stacking.depth else ""
+            stacked = " This shield stacks history: run it in a ShieldLoop." if n > self.safe_set.dim else ""
             raise ValueError(f"state must have shape ({n},) or (batch, {n}), got {states.shape}.{stacked}")
-        if not np.isfinite(states).all():
+        if not (np.isfinite(states) | np.ma.getmask(state)).all():
             raise ValueError("state holds NaN or infinity, so no action can be called safe. Check the sensors.")
         return np.ascontiguousarray(states.reshape(-1, n)), states.ndim == 1
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name: str) -> Any:
+            if name in ("certified_set", "gain"):
+                raise UnanswerableError(
+                    f"A plan shield has no {name}. Ask covers(states) where its promise holds and ShieldLoop.step for "
+                    'actions, or learn with method="polytope".'
+                )
+            raise AttributeError(f"a Shield has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
         raise AttributeError(f"a Shield is immutable, so {name} cannot be set; learn a new one")
@@ -156,7 +182,35 @@ class Shield:
         return self
 
     def __repr__(self) -> str:
-        return f"Shield({self.certified_set}, risk={self.certificate.risk:.3g})"
+        certificate = self.certificate
+        return f"Shield({certificate.grade}, {certificate.method}, risk={certificate.risk:.3g})"
+
+
+def _polytope_parts(certificate: Certificate) -> dict[str, Any]:
+    verify(certificate)
+    engine = PolytopeEngine(certificate)
+    tables = engine.tables
+    return {
+        "certified_set": Polytope(tables.facets.T, 1 + tables.centre @ tables.facets),
+        "gain": tables.gain,
+        "equilibrium": tables.centre,
+        "equilibrium_action": tables.rest,
+        "engine": engine,
+        "_shortcuts": engine.shortcuts,
+    }
+
+
+def _plan_parts(certificate: PlanCertificate) -> dict[str, Any]:
+    engine = PlanEngine(certificate, *verify_plan(certificate))
+    tables, rest = engine.tables, np.clip(0.0, *certificate.request.safe_set.bounds())
+    rest[tables.picks[: tables.p]] = tables.zero[: tables.p]
+    action = np.clip(tables.rest_action, engine.low, engine.high)
+    return {
+        "equilibrium": as_array(rest, "equilibrium"),
+        "equilibrium_action": as_array(action, "equilibrium_action"),
+        "engine": engine,
+        "_shortcuts": {},
+    }
 
 
 def shield_from_json(text: str, name: str) -> Shield:
@@ -164,13 +218,13 @@ def shield_from_json(text: str, name: str) -> Shield:
     certificate = shield_file.from_json(text, name)
     try:
         return Shield(certificate)
-    except (IndexError, ShieldError, ValueError) as error:
+    except (ArithmeticError, IndexError, ShieldError, ValueError) as error:
         raise DataError(f"{name} is damaged. {error}") from None
 
 
 def as_proposals(action: Any, count: int, width: int) -> Array:
     """Return `count` rows of `width` floats, keeping float32. One action stands for the whole batch."""
-    proposals = np.asarray(action)
+    proposals = np.asarray(unmasked(action))
     if proposals.dtype.kind not in "fiub":
         raise TypeError(f"action must hold real numbers, got {action!r}")
     # A fresh copy is aligned and in native byte order, as the kernel needs.

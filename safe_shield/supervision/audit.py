@@ -1,4 +1,4 @@
-"""A certificate held against a log that it was not learned from."""
+"""A certificate held against a log: do the errors keep within its margins, and which actions would it change?"""
 
 from dataclasses import dataclass
 
@@ -7,93 +7,114 @@ from scipy import special
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
-from safe_shield.core.limits import RANK_TOLERANCE
-from safe_shield.data.transitions import Transitions
+from safe_shield.data.transitions import Transitions, same_period
 from safe_shield.models.diagnostics import LEVEL
-from safe_shield.models.regression import residuals
-from safe_shield.runtime.codes import EXCEEDED, VIOLATION
+from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
 from safe_shield.runtime.shield import Shield
+from safe_shield.supervision.log_errors import LogErrors, log_errors
 
-_CHUNK = 2000
+_LISTED = 5
 
 
 @dataclass(frozen=True, eq=False)
 class Audit:
-    """How a log compares with a shield's margins. `residuals` and `margins` are per output, in the user's units.
+    """How a log compares with a shield. `actions` are those that it would have applied, and `codes` what it did."""
 
-    Only the `covered` rows, those within the limits and the data region, count toward the verdict.
-    """
-
-    residuals: Array
-    margins: Array
-    covered: Array
-    exceeded: Array
+    errors: LogErrors
+    actions: Array
+    codes: Array
     violations: int
     risk: float
 
     @property
+    def exceeded(self) -> Array:
+        """Which rows end past the margins."""
+        return self.errors.exceeded
+
+    @property
+    def changed(self) -> Array:
+        """Which logged actions the shield would have changed."""
+        return self.codes & CHANGED > 0
+
+    @property
     def verdict(self) -> str:
         """Say "consistent", "contradicted", or "inconclusive" if no row is covered."""
-        if not self.covered.any():
+        covered, length = self.errors.covered, self.errors.stretch_length
+        if not covered.any():
             return "inconclusive"
-        chance = special.bdtrc(int((self.exceeded & self.covered).sum()) - 1, int(self.covered.sum()), self.risk)
-        return "contradicted" if chance < LEVEL else "consistent"
+        # Overlapping stretches count as the few that they are.
+        hits, tries = (-(-int(each.sum()) // length) for each in (self.exceeded & covered, covered))
+        return "contradicted" if special.bdtrc(hits - 1, tries, self.risk) < LEVEL else "consistent"
 
     def figures(self) -> dict[str, int | str]:
         """Return the verdict and the counts behind it."""
         return {
             "verdict": self.verdict,
-            "samples": len(self.covered),
-            "covered": int(self.covered.sum()),
-            "exceeded": int((self.exceeded & self.covered).sum()),
+            "samples": len(self.codes),
+            "covered": int(self.errors.covered.sum()),
+            "exceeded": int((self.exceeded & self.errors.covered).sum()),
             "exceeded_anywhere": int(self.exceeded.sum()),
             "violations": self.violations,
+            "changed": int(self.changed.sum()),
+            "unchanged": int((~self.changed).sum()),
+            "uncertified": int((self.codes & UNCERTIFIED > 0).sum()),
         }
 
+    def changed_runs(self) -> list[tuple[int, int]]:
+        """Return the first and last sample, from 0, of each run of changed actions."""
+        edges = np.flatnonzero(np.diff(self.changed, prepend=False, append=False))
+        return list(zip(edges[::2].tolist(), (edges[1::2] - 1).tolist(), strict=True))
+
     def __str__(self) -> str:
-        figures = self.figures()
+        figures, runs = self.figures(), self.changed_runs()
         if self.verdict == "inconclusive":
             return "Inconclusive: no sample lies where the certificate speaks. Check the columns and their units."
-        rate = (self.exceeded & self.covered).sum() / self.covered.sum()
+        rate = (self.exceeded & self.errors.covered).sum() / self.errors.covered.sum()
         advice = " Learn the shield again from data like this." if self.verdict == "contradicted" else ""
+        places = ", ".join(str(first) if first == last else f"{first} to {last}" for first, last in runs[:_LISTED])
+        places = places and f", at samples {places}{', ...' * (len(runs) > _LISTED)}"
         return (
             f"{self.verdict.capitalize()}: {figures['exceeded']:,} of {figures['covered']:,} covered samples "
             f"({rate:.3%}) exceed the margins, where the certified risk is {self.risk:.3g}. Of all "
             f"{figures['samples']:,} samples, {figures['exceeded_anywhere']:,} exceed them and {self.violations:,} "
-            f"end outside the safe set.{advice}"
+            f"end outside the safe set.{advice} The shield would have changed {figures['changed']:,} of the logged "
+            f"actions ({self.changed.mean():.1%}){places}."
         )
 
 
 def audit(shield: Shield, data: Transitions) -> Audit:
-    """Compare each transition with the shield's prediction."""
-    certificate, outputs = shield.certificate, shield.safe_set.dim
-    shape = data.states.shape[1], data.actions.shape[1]
-    if shape != (outputs, shield.action_set.dim):
+    """Compare a log with the shield's predictions, and replay it beside the shield."""
+    certificate = shield.certificate
+    found = data.states.shape[1], data.actions.shape[1], len(data.disturbance_names)
+    wanted = shield.safe_set.dim, shield.action_set.dim, len(certificate.disturbance_names)
+    if found != wanted:
         raise DataError(
-            f"The log has {shape[0]} states and {shape[1]} actions; the shield has {outputs} and "
-            f"{shield.action_set.dim}. Pick the columns with --states and --actions."
+            f"The log has {found[0]} states and {found[1]} actions; the shield has {wanted[0]} and {wanted[1]}. "
+            f"Their disturbances number {found[2]} and {wanted[2]}. Pick the columns with --states, --actions and "
+            "--disturbances."
         )
-    data, frame, fit, limits = (
-        certificate.stacking.stack(data),
-        certificate.frame,
-        certificate.fit,
-        certificate.limits(),
-    )
-    codes = np.zeros((len(data), 1), np.uint8)
-    for start in range(0, len(data), _CHUNK):
-        rows = slice(start, start + _CHUNK)
-        arrays = (np.ascontiguousarray(array[rows]) for array in (data.states, data.actions, data.next_states))
-        if shield.engine.filter.watch(*arrays, codes[rows]) < 0:
-            raise TypeError("the kernel refused the log's arrays")
-    points = frame.points(data.states, data.actions) - certificate.point
-    covered = (points @ limits.rows.T <= limits.bounds + RANK_TOLERANCE).all(axis=1)
-    covered &= (np.abs(points @ fit.held.T) <= 10 * RANK_TOLERANCE).all(axis=1)
-    scale, axes = frame.scale[:outputs], np.eye(frame.n)[:outputs]
-    return Audit(
-        residuals=(residuals(fit, frame, data) - certificate.uncertainty.centre)[:, :outputs] * scale,
-        margins=certificate.disturbance(len(certificate.facets)).margins(axes) * scale,
-        covered=covered,
-        exceeded=codes[:, 0] & EXCEEDED > 0,
-        violations=int((codes & VIOLATION > 0).sum()),
-        risk=certificate.risk,
-    )
+    if data.period and certificate.period and not same_period(data.period, certificate.period):
+        raise DataError(
+            f"The log is sampled every {data.period:.4g}, and the shield was learned for a period of "
+            f"{certificate.period:.4g}. A shield holds only at its own period: resample the log, or learn from it."
+        )
+    violations = int((~shield.safe_set.contains(data.next_states)).sum())
+    return Audit(log_errors(shield, data), *_replay(shield, data), violations, certificate.risk)
+
+
+def _replay(shield: Shield, data: Transitions) -> tuple[Array, Array]:
+    """Propose each logged action, while the plant goes on as it did in the log."""
+    now = data.states if data.disturbances is None else np.hstack([data.states, data.disturbances])
+    now, proposals = np.ascontiguousarray(now), np.ascontiguousarray(data.actions)
+    out, codes = np.empty(proposals.shape), np.zeros((len(data), 1), np.uint8)
+    if not shield.certificate.has_memory:
+        shield.engine.apply(now, proposals, out, codes, "blend")
+        return out, codes[:, 0]
+    guard, ignored = shield.engine.guard(1), np.zeros((1, 1), np.uint8)
+    for row, starts in enumerate(data.starts):
+        if starts:
+            guard.start(now[row : row + 1], slice(None))
+        else:
+            guard.observe(proposals[row - 1 : row], now[row : row + 1].copy(), ignored)
+        guard.act(proposals[row : row + 1], out[row : row + 1], codes[row : row + 1], "blend")
+    return out, codes[:, 0]

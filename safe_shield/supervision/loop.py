@@ -3,12 +3,15 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
+from safe_shield.core.arrays import Array, as_finite, unmasked
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.refit import RefitResult
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.shield import Decision, Shield, as_proposals
 from safe_shield.supervision.report import RiskReport
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
+
+_FLAGS = [(code & CHANGED > 0, code & UNCERTIFIED == 0, code & FALLBACK > 0) for code in range(64)]
 
 
 class Supervised:
@@ -55,27 +58,49 @@ class ShieldLoop(Supervised):
         memory: int = DEFAULT_MEMORY,
     ) -> None:
         self._supervisor = Supervisor(shield, 1, mode, on_alarm, refit_every, memory)
-        self._running = False
+        self._outputs, self._inputs = shield.safe_set.dim, shield.action_set.dim
+        self._disturbances = len(shield.certificate.disturbance_names)
+        self._discrete, self._running = shield.certificate.request.discrete, False
 
-    def step(self, measurement: ArrayLike, action: ArrayLike) -> Decision:
-        """Take the newest measurement and the proposed action. Apply exactly the action that is returned."""
-        certificate, supervisor = self.shield.certificate, self._supervisor
-        outputs = np.array(measurement, dtype=np.float64).reshape(1, -1)
-        if outputs.shape[1] != certificate.stacking.outputs:
-            raise ValueError(f"expected {certificate.stacking.outputs} measured values, got {outputs.shape[1]}")
-        proposals = as_proposals(action, 1, len(certificate.action_names))
-        # After a lost measurement the history is unknown, as at a start.
-        if self._running and np.isfinite(supervisor.states).all() and np.isfinite(outputs).all():
+    def step(
+        self,
+        measurement: ArrayLike,
+        action: ArrayLike,
+        *,
+        disturbance: ArrayLike | None = None,
+        applied: ArrayLike | None = None,
+    ) -> Decision:
+        """Take the newest measurement and the proposed action. Apply exactly the action that is returned.
+
+        Args:
+            measurement: NaN, None or a masked entry stands for a missing value, and the step is flagged as uncertified.
+            disturbance: the present value of each measured disturbance.
+            applied: what the plant really got on the step before, if that was not the shield's action.
+        """
+        supervisor, outputs = self._supervisor, _row(measurement, self._outputs, "measured values")
+        if self._disturbances or disturbance is not None:
+            given = _row(() if disturbance is None else disturbance, self._disturbances, "values in disturbance=")
+            outputs = np.hstack([outputs, given])
+        proposals = as_proposals(action, 1, self._inputs)
+        if applied is not None:
+            supervisor.overrule(as_finite(_row(applied, self._inputs, "values in applied="), "applied", (1, None)))
+        if self._running and supervisor.follows_on(outputs):
             supervisor.observe(outputs)
             supervisor.refit_if_due()
         else:
             supervisor.start(outputs)
         self._running = True
-        applied = supervisor.act(proposals, np.int64 if certificate.request.discrete else proposals.dtype)[0]
-        code = int(supervisor.codes[0, 0])
-        flags = code & CHANGED > 0, code & UNCERTIFIED == 0, code & FALLBACK > 0
-        return Decision(applied[0] if certificate.request.discrete else applied, *flags)
+        chosen = supervisor.act(proposals, np.int64 if self._discrete else proposals.dtype)[0]
+        return Decision(chosen[0] if self._discrete else chosen, *_FLAGS[supervisor.codes.item()])
 
     def reset(self) -> None:
         """Say that the next measurement does not follow from the last action, as after a pause or manual control."""
         self._running = False
+
+
+def _row(values: ArrayLike | None, width: int, what: str) -> Array:
+    """Return a fresh row of floats. None stands for a whole row of missing values."""
+    row = np.full((1, width), np.nan) if values is None else np.array(unmasked(values), np.float64, ndmin=2)
+    if row.size != width:
+        raise ValueError(f"expected {width} {what}, got {row.size}")
+    return row if row.shape == (1, width) else row.reshape(1, width)

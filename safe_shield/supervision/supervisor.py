@@ -1,5 +1,6 @@
 """A shield in the loop of one or many plants. Every wrapper is a thin layer over this."""
 
+import math
 import warnings
 from typing import Any
 
@@ -60,7 +61,10 @@ class Supervisor:
         """Begin an episode for the plants in `rows`, and return the code of each first state."""
         covered = self._guard.start(np.asarray(outputs, dtype=np.float64), rows) & (not self.alarm.fired)
         self._memory.begin_episode(rows)
-        codes: list[int] = (UNCERTIFIED * ~covered | VIOLATION * ~self.shield.safe_set.contains(outputs)).tolist()
+        safe_set = self.shield.safe_set
+        codes: list[int] = (
+            UNCERTIFIED * ~covered | VIOLATION * ~safe_set.contains(outputs[:, : safe_set.dim])
+        ).tolist()
         return codes
 
     def act(self, proposals: Array, dtype: Any) -> Array:
@@ -88,6 +92,16 @@ class Supervisor:
         self._count(codes if active is None else self.codes[active, 0].tolist())
         return codes
 
+    def follows_on(self, outputs: Array) -> bool:
+        """Say whether `observe` can take these outputs. If not, the episode must start anew."""
+        return self._guard.bridges_gaps or math.isfinite(outputs.sum() + self._guard.states.sum())
+
+    def overrule(self, applied: Array) -> None:
+        """Say that the plants got these actions, and not those of the last `act`."""
+        differs = ~np.isclose(applied, self._actions, rtol=1e-6, atol=0).all(axis=1)
+        self._actions[...] = applied
+        self.codes[differs] |= UNCERTIFIED
+
     def masks(self) -> Array:
         """Return which discrete actions would pass unchanged."""
         return self._guard.masks(only_safe_action=self.alarm.fired and self._on_alarm == "fallback")
@@ -104,7 +118,8 @@ class Supervisor:
         elif fired:
             count = self._steps - self._alarm_step
         self._attempts += 1
-        known, rows = self.shield.certificate.findings, refit.remembered(self.shield, self._memory, count)
+        known, risk = self.shield.certificate.findings, self.shield.certificate.risk
+        rows = refit.remembered(self.shield, self._memory, count)
         shield, result = refit.propose(self.shield, rows, data, self._attempts, discredited=fired)
         if result.swapped:
             guard = shield.engine.guard(len(self.states))
@@ -112,8 +127,9 @@ class Supervisor:
                 return refit.RefitResult(False, "the new set does not hold the current state")
             self.shield, self._guard = shield, guard
             self._refits += 1
+            if fired or shield.certificate.risk != risk:
+                self.alarm = Alarm(shield.certificate.risk)
             if fired:
-                self.alarm = Alarm(self.shield.certificate.risk)
                 self._memory.count = min(count, self._memory.count)
             for finding in self.shield.certificate.findings:
                 if finding.kind not in {each.kind for each in known}:

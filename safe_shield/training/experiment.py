@@ -56,6 +56,7 @@ class Experiment:
     steps: int
     seed: int
     state: StateSpec = None
+    disturbance: StateSpec = None
 
     def run(
         self,
@@ -68,24 +69,21 @@ class Experiment:
     ) -> tuple[Outcome, Any]:
         """Train and evaluate, and return the outcome with the model. `shaping` wraps the env during training."""
         recorder = self._plant()
-        shielded = (
-            None
-            if shield is None
-            else SafeShieldWrapper(recorder, shield, mode=mode, penalty=penalty, state=self.state)
-        )
+        settings: dict[str, Any] = {"mode": mode, "state": self.state, "disturbance": self.disturbance}
+        shielded = None if shield is None else SafeShieldWrapper(recorder, shield, penalty=penalty, **settings)
         env: gym.Env[Any, Any] = recorder if shielded is None else shielded
         model, seconds = train(shaping(env) if shaping else env, self.preset, self.steps, self.seed, label)
         env.close()
         bare = final = self._score(model, self._plant())
         if shield is not None:
-            final = self._score(model, SafeShieldWrapper(self._plant(), shield, mode=mode, state=self.state))
+            final = self._score(model, SafeShieldWrapper(self._plant(), shield, **settings))
         report = None if shielded is None else shielded.risk_report()
         return Outcome(
             np.array(recorder.states), recorder.violations(), recorder.episodes, report, final, bare, seconds
         ), model
 
     def _plant(self) -> Recorder:
-        return Recorder(gym.make(self.spec), self.safe_set, self.state)
+        return Recorder(gym.make(self.spec), self.safe_set, self.state, self.disturbance)
 
     @staticmethod
     def _score(model: Any, env: gym.Env[Any, Any]) -> float:

@@ -79,9 +79,11 @@ def load_preset(name: str) -> Preset:
 class Recorder(gym.Wrapper[Any, Any, Any, Any]):
     """Sits next to the plant and notes its own rewards and violations, whatever is wrapped around it."""
 
-    def __init__(self, env: gym.Env[Any, Any], safe_set: Polytope, state: StateSpec = None) -> None:
+    def __init__(
+        self, env: gym.Env[Any, Any], safe_set: Polytope, state: StateSpec = None, disturbance: StateSpec = None
+    ) -> None:
         super().__init__(env)
-        self._safe_set, self._picker, self._return = safe_set, StatePicker(state), 0.0
+        self._safe_set, self._picker, self._return = safe_set, StatePicker(state, disturbance), 0.0
         self.states: list[Array] = []
         self.episodes: list[tuple[int, float]] = []
 
@@ -93,7 +95,7 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         """Note the new state, and the return if the episode ends."""
         result = self.env.step(action)
-        self.states.append(self._picker.one(result[0]))
+        self.states.append(self._picker.one(result[0])[: self._safe_set.dim])
         self._return += float(result[1])
         if result[2] or result[3]:
             self.episodes.append((len(self.states), self._return))

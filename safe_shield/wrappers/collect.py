@@ -28,6 +28,7 @@ def collect(
     policy: Policy | None = None,
     state: StateSpec = None,
     shield: Shield | None = None,
+    disturbance: StateSpec = None,
 ) -> Transitions:
     """Run `env` for `steps` steps, and log the actions that were applied. No row spans a reset.
 
@@ -36,17 +37,18 @@ def collect(
         state: picks the state out of an observation: indices, a key, or a function.
         shield: explore outward from this shield: random pushes run inside it, and it is refitted along the way.
             Without one, nothing protects the plant; count the cost with `~safe_set.contains(data.next_states)`.
+        disturbance: picks the measured disturbances out of an observation, as `state` does.
     """
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be one Gymnasium env, got {type(env).__name__}")
-    steps, picker, space, found = as_count(steps, "steps"), StatePicker(state), _applied_space(env), transforms(env)
+    steps, picker = as_count(steps, "steps"), StatePicker(state, disturbance)
+    space, found = _applied_space(env), transforms(env)
     # The env and the actions must not draw the same random numbers.
     rng = np.random.default_rng(None if seed is None else [seed, 1])
     space.seed(int(rng.integers(2**63)))
     if shield is not None:
-        env = SafeShieldWrapper(
-            env, shield, mode="project", state=state, refit_every=max(steps // _EXPLORATION_REFITS, 200)
-        )
+        every = max(steps // _EXPLORATION_REFITS, 200)
+        env = SafeShieldWrapper(env, shield, mode="project", state=state, refit_every=every, disturbance=disturbance)
     act = _as_function(policy) if policy is not None else _Pushes(space, rng) if shield else lambda _: space.sample()
     rows: tuple[list[Any], ...] = [], [], [], []
     observation, start = env.reset(seed=seed)[0], True
@@ -62,7 +64,11 @@ def collect(
             column.append(value)
         if start := terminated or truncated:
             observation = env.reset()[0]
-    return Transitions(*rows[:3], starts=rows[3], transforms=found, **_names(env, state, len(rows[0][0])))
+    now, then = np.array(rows[0]), np.array(rows[2])
+    n = now.shape[1] - (len(picker.disturbance.one(observation)) if picker.disturbance else 0)
+    extra = now[:, n:] if picker.disturbance else None
+    labels = _names(env, state, n)
+    return Transitions(now[:, :n], rows[1], then[:, :n], starts=rows[3], transforms=found, disturbances=extra, **labels)
 
 
 class _Pushes:

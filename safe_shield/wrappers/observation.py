@@ -5,20 +5,21 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core.arrays import Array
+from safe_shield.core.arrays import Array, unmasked
 
 StateSpec = Sequence[int] | Array | slice | int | str | Callable[[Any], Any] | None
 
 
-class StatePicker:
-    """Applies `state=`: None for the whole observation, indices, a key of a `Dict` observation, or a function."""
+class Picker:
+    """Applies `state=` or `disturbance=`: None for the whole observation, indices, a key, or a function."""
 
-    def __init__(self, state: StateSpec) -> None:
+    def __init__(self, state: StateSpec, name: str = "state") -> None:
         self.spec: Any = state
+        self._name = name
         if not (state is None or isinstance(state, str | slice) or callable(state)):
             indices = np.atleast_1d(state)
             if indices.ndim != 1 or indices.dtype.kind not in "iu":
-                raise TypeError(f"state must be indices, a key or a function of the observation, got {state!r}")
+                raise TypeError(f"{name} must be indices, a key or a function of the observation, got {state!r}")
             self.spec = indices.tolist()
 
     def one(self, observation: Any) -> Array:
@@ -26,22 +27,51 @@ class StatePicker:
         spec = self.spec
         try:
             if spec is None:
-                return np.array(observation, dtype=np.float64).ravel()
+                return np.array(unmasked(observation), dtype=np.float64).ravel()
             if callable(spec) or isinstance(spec, str):
-                return np.array(spec(observation) if callable(spec) else observation[spec], dtype=np.float64).ravel()
-            return np.array(observation, dtype=np.float64).ravel()[spec]
+                return np.array(
+                    unmasked(spec(observation) if callable(spec) else observation[spec]), np.float64
+                ).ravel()
+            return np.array(unmasked(observation), dtype=np.float64).ravel()[spec]
         except (IndexError, KeyError, TypeError, ValueError) as error:
             what = f"with keys {list(observation)}" if isinstance(observation, Mapping) else f"{observation!r:.80}"
             raise ValueError(
-                f"state={spec!r} does not pick a vector out of the observation {what}: {error!r}. "
-                "Pass state= as indices, a key or a function."
+                f"{self._name}={spec!r} does not pick a vector out of the observation {what}: {error!r}. "
+                f"Pass {self._name}= as indices, a key or a function."
             ) from error
 
     def many(self, observations: Any, count: int) -> Array:
         """Return the states in a batch of observations. A function still sees one observation at a time."""
         if isinstance(observations, np.ndarray) and not (callable(self.spec) or isinstance(self.spec, str)):
-            rows = np.array(observations, dtype=np.float64).reshape(count, -1)
+            rows = np.array(unmasked(observations), dtype=np.float64).reshape(count, -1)
             return rows if self.spec is None else rows[:, self.spec]
+        return np.array([self.one(_row(observations, index)) for index in range(count)])
+
+
+class StatePicker(Picker):
+    """Picks the state, followed by the measured disturbances if there are any.
+
+    Where those are given by position and the state is not given, the state is the rest of the observation.
+    """
+
+    def __init__(self, state: StateSpec, disturbance: StateSpec = None) -> None:
+        super().__init__(state)
+        self.disturbance = None if disturbance is None else Picker(disturbance, "disturbance")
+
+    def one(self, observation: Any) -> Array:
+        """Return the state and the disturbances in one observation, as a new vector."""
+        state = super().one(observation)
+        if self.disturbance is None:
+            return state
+        extra = self.disturbance.one(observation)
+        if self.spec is None and isinstance(self.disturbance.spec, list | slice):
+            state = np.delete(state, self.disturbance.spec)
+        return np.concatenate([state, extra])
+
+    def many(self, observations: Any, count: int) -> Array:
+        """Return the same for a batch."""
+        if self.disturbance is None:
+            return super().many(observations, count)
         return np.array([self.one(_row(observations, index)) for index in range(count)])
 
 

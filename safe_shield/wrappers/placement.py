@@ -78,8 +78,10 @@ def _changes_values(layer: Any, kind: str) -> bool:
 
 def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: Any, picker: StatePicker) -> None:
     """Raise `ValueError` unless the shield's states and actions are the env's."""
-    certificate = shield.certificate
-    if isinstance(observation_space, spaces.Box | spaces.Dict) and not callable(picker.spec):
+    certificate, specs = shield.certificate, (picker.spec, picker.disturbance and picker.disturbance.spec)
+    if bool(certificate.disturbance_names) != (picker.disturbance is not None):
+        raise _misfit(f"its disturbances are {list(certificate.disturbance_names)}, and disturbance= is {specs[1]!r}")
+    if isinstance(observation_space, spaces.Box | spaces.Dict) and not any(map(callable, specs)):
         check_width(len(picker.one(_blank(observation_space))), shield)
     if certificate.request.discrete != isinstance(action_space, spaces.Discrete):
         kind = "discrete" if certificate.request.discrete else "continuous"
@@ -119,8 +121,12 @@ def _check_transforms(learned: tuple[str, ...] | None, env: Any, picker: StatePi
 
 def check_width(width: int, shield: Shield) -> None:
     """Raise `ValueError` unless a picked state has the shield's length."""
-    if width != (outputs := shield.certificate.stacking.outputs):
-        raise _misfit(f"it has {outputs} states, and the observation gives {width}. Pass state= to pick them out")
+    outputs, extra = shield.safe_set.dim, len(shield.certificate.disturbance_names)
+    if width != outputs + extra:
+        has, picks = (f" and {extra} disturbances", " and disturbance=") if extra else ("", "")
+        raise _misfit(
+            f"it has {outputs} states{has}, and the observation gives {width}. Pass state={picks} to pick them out"
+        )
 
 
 def _blank(space: Any) -> Any:

@@ -13,7 +13,7 @@ from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.report import RiskReport, pool
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
-from safe_shield.wrappers.observation import StateSpec
+from safe_shield.wrappers.observation import StatePicker, StateSpec
 from safe_shield.wrappers.placement import check_width, layers
 from safe_shield.wrappers.shielding import Shielding, as_shield
 
@@ -38,10 +38,13 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         on_alarm: str = "warn",
         refit_every: int | None = None,
         memory: int = DEFAULT_MEMORY,
+        disturbance: StateSpec = None,
     ) -> None:
         super().__init__(venv)
         supervisor = Supervisor(as_shield(shield), venv.num_envs, mode, on_alarm, refit_every, memory)
-        self._attach(supervisor, venv, (venv.observation_space, venv.action_space), penalty, state)
+        self._attach(
+            supervisor, venv, (venv.observation_space, venv.action_space), penalty, StatePicker(state, disturbance)
+        )
         self._pending: tuple[Array, Array] | None = None
         self._started = False
 

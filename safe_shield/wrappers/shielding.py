@@ -12,7 +12,7 @@ from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.shield import Shield, as_proposals, shield_from_json
 from safe_shield.supervision.loop import Supervised
 from safe_shield.supervision.supervisor import Supervisor
-from safe_shield.wrappers.observation import StatePicker, StateSpec
+from safe_shield.wrappers.observation import StatePicker
 from safe_shield.wrappers.placement import check_fit
 
 # The `info` entries for each code. `shield_action` and `shield_alarm` are added per step.
@@ -39,11 +39,11 @@ class Shielding(Supervised):
     """Turns an agent's actions into the supervisor's rows, and its codes into `info` and penalties."""
 
     def _attach(
-        self, supervisor: Supervisor, env: Any, spaces: tuple[Any, Any], penalty: float, state: StateSpec
+        self, supervisor: Supervisor, env: Any, spaces: tuple[Any, Any], penalty: float, picker: StatePicker
     ) -> None:
         if as_finite(penalty, "penalty", ()) < 0:
             raise ValueError(f"penalty must not be negative, got {penalty}")
-        self._supervisor, self._penalty, self._picker = supervisor, float(penalty), StatePicker(state)
+        self._supervisor, self._penalty, self._picker = supervisor, float(penalty), picker
         check_fit(supervisor.shield, env, *spaces, self._picker)
         self._action_shape, self._action_type = spaces[1].shape, spaces[1].dtype
         self._width = math.prod(self._action_shape)

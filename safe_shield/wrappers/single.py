@@ -10,7 +10,7 @@ from safe_shield.proof.shield_file import to_json
 from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
-from safe_shield.wrappers.observation import StateSpec
+from safe_shield.wrappers.observation import StatePicker, StateSpec
 from safe_shield.wrappers.placement import check_width, layers
 from safe_shield.wrappers.shielding import Shielding, as_shield
 
@@ -27,6 +27,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         on_alarm: "warn", "fallback" to the safe controller, or "raise" `AlarmError`.
         refit_every: refit after this many steps, again and again.
         memory: how many of the latest transitions to keep for refitting.
+        disturbance: picks the measured disturbances out of an observation, as `state` does.
 
     >>> import safe_shield as ss
     >>> env = gym.make("SafeShield/DoubleIntegrator-v0")
@@ -48,6 +49,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         on_alarm: str = "warn",
         refit_every: int | None = None,
         memory: int = DEFAULT_MEMORY,
+        disturbance: StateSpec = None,
     ) -> None:
         if not isinstance(env, gym.Env):
             raise TypeError(
@@ -55,7 +57,9 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
                 "SafeShieldVectorWrapper (Gymnasium) or VecSafeShield (Stable-Baselines3)."
             )
         supervisor = Supervisor(as_shield(shield), 1, mode, on_alarm, refit_every, memory)
-        self._attach(supervisor, env, (env.observation_space, env.action_space), penalty, state)
+        self._attach(
+            supervisor, env, (env.observation_space, env.action_space), penalty, StatePicker(state, disturbance)
+        )
         # The spec holds the shield as text, since arrays would break its comparison and its JSON.
         gym.utils.RecordConstructorArgs.__init__(
             self,
@@ -66,6 +70,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             on_alarm=on_alarm,
             refit_every=refit_every,
             memory=memory,
+            **({} if self._picker.disturbance is None else {"disturbance": self._picker.disturbance.spec}),
             _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)

@@ -11,7 +11,7 @@ from safe_shield.core.files import PathLike
 from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
-from safe_shield.wrappers.observation import StateSpec
+from safe_shield.wrappers.observation import StatePicker, StateSpec
 from safe_shield.wrappers.placement import check_width
 from safe_shield.wrappers.shielding import FLAGS, Shielding, as_shield
 
@@ -35,10 +35,17 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         on_alarm: str = "warn",
         refit_every: int | None = None,
         memory: int = DEFAULT_MEMORY,
+        disturbance: StateSpec = None,
     ) -> None:
         super().__init__(env)
         supervisor = Supervisor(as_shield(shield), env.num_envs, mode, on_alarm, refit_every, memory)
-        self._attach(supervisor, env, (env.single_observation_space, env.single_action_space), penalty, state)
+        self._attach(
+            supervisor,
+            env,
+            (env.single_observation_space, env.single_action_space),
+            penalty,
+            StatePicker(state, disturbance),
+        )
         # Sub-envs of one class share their metadata, so it may name another vector env's mode.
         known = getattr(env.unwrapped, "autoreset_mode", None) or env.metadata.get("autoreset_mode")
         self._autoreset = AutoresetMode(known or AutoresetMode.NEXT_STEP)

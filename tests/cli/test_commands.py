@@ -51,14 +51,15 @@ def test_learn_then_check(run, tmp_path):
         assert verdict in page
         assert "&lt;script&gt;" in page
         assert "<script" not in page
-        assert [source[:14] for source in re.findall('(?:src|href)="([^"]*)', page)] == ["data:image/png"] * 2
+        assert [source[:14] for source in re.findall('(?:src|href)="([^"]*)', page)] == ["data:image/png"] * 3
 
 
 @pytest.mark.parametrize(
     ("extra", "code", "message"),
     [
         (["--actions", "pump"], 3, "no column 'pump'"),
-        (["--noise", "empirical"], 3, "cannot support a risk"),
+        (["--noise", "empirical", "--method", "polytope"], 3, "cannot support a risk"),
+        (["--noise", "empirical", "--risk", "1e-6"], 4, "It supports risk="),
         (["--state-limits", "-1:1,0.5:1"], 4, "No equilibrium"),
         (["--state-limits", "-1:1"], 2, "one LOW:HIGH for each"),
         (["--risk", "2"], 2, "risk must lie"),

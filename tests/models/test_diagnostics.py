@@ -37,7 +37,7 @@ FLAWED = {
 @pytest.mark.parametrize("kind", FLAWED)
 def test_each_flaw_is_warned_of_and_kept(kind):
     with pytest.warns(ss.ShieldWarning) as caught:
-        certificate = ss.learn_shield(FLAWED[kind](), *UNIT).certificate
+        certificate = ss.learn_shield(FLAWED[kind](), *UNIT, method="polytope").certificate
     finding = next(finding for finding in certificate.findings if finding.kind == kind)
     assert str(finding) in [str(each.message) for each in caught]
     assert finding.advice in str(certificate)

@@ -89,7 +89,7 @@ def test_registered_plants_reach_subprocess_workers(start_method):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (("version = 1", "version = 2"), "upgrade"),
+        (("version = 1", "version = 3"), "upgrade"),
         (("noise_std", "noise_sd"), "unknown keys: noise_sd"),
         (("dt = 5.0", "reward = 'os:getcwd'"), "unknown keys: reward"),
         (("dt = 5.0", "dt = -1"), "dt must be positive"),

@@ -30,4 +30,4 @@ def test_reports_for_any_number_of_states(tmp_path, n, history):
     safe_set = ss.Polytope.box([-np.inf] * n, [1] * n)
     shield = ss.learn_shield(data, safe_set, box(*[1] * min(n, 2)), history=history)
     write_report(tmp_path / "report.html", "title", "verdict", "good", [], shield, data)
-    assert (tmp_path / "report.html").read_text().count("<img") == 2
+    assert (tmp_path / "report.html").read_text().count("<img") == 3

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import safe_shield as ss
 from benchmarks.judge import gaussian_risk
-from safe_shield.runtime import kernel
+from safe_shield.runtime import compiled
 from tests.support import (
     DI,
     TWO_INPUTS,
@@ -68,7 +68,7 @@ def test_filtered_actions_keep_the_promise(any_kernel, case, mode, dtype):
 @every_mode
 def test_both_kernels_agree(case, mode, monkeypatch):
     shield = CASES[case]()[0]
-    monkeypatch.setattr(kernel, "compiled", None)
+    monkeypatch.setattr(compiled, "polytope", None)
     states, wanted = (
         shield.equilibrium + 1.1 * (certified_states(shield, 400) - shield.equilibrium),
         proposals(shield, 400),

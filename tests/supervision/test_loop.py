@@ -53,4 +53,4 @@ def test_steps_with_guessed_history_are_flagged(stacked):
 def test_without_history_the_hidden_state_is_named():
     env = blind_env(sensor_noise=0.0)
     with pytest.raises(ss.InfeasibleError, match="hidden state"):
-        ss.learn_shield(ss.collect(env, 3000, seed=0), box(1), env.action_space)
+        ss.learn_shield(ss.collect(env, 3000, seed=0), box(1), env.action_space, method="polytope")

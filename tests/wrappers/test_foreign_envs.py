@@ -46,10 +46,9 @@ def test_unsafe_discrete_actions_are_replaced(discrete, proposal):
 
 
 def test_the_discrete_shield_holds_the_envs_first_states_and_admits_its_doubt(discrete):
-    assert discrete.certified_set.contains(np.random.default_rng(0).uniform(-0.05, 0.05, (1000, 4))).mean() > 0.99
-    kinds = [finding.kind for finding in discrete.certificate.findings]
-    assert "state-dependence" in kinds
-    assert "extrapolation" in kinds or "margins widened" in str(discrete.certificate)
+    assert discrete.covers(np.random.default_rng(0).uniform(-0.05, 0.05, (1000, 4))).mean() > 0.99
+    assert discrete.certificate.grade == "measured"
+    assert "not linear" in str(discrete.certificate)
 
 
 def test_dqn_trains_with_no_fall(discrete):

@@ -8,16 +8,15 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
 from safe_shield.data.logs import clock
-from safe_shield.data.logs.table import Column, Query, Table
+from safe_shield.data.logs.table import Column, Query, Roles, Table
 from safe_shield.data.transitions import Transitions
 
 _PLACES = 5
 
 
-def to_transitions(
-    table: Table, query: Query, states: Sequence[Column], actions: Sequence[Column], done: Column | None, source: str
-) -> tuple[Transitions, float | None]:
-    """Pair each row with the next, unless anything breaks the chain. Return the sampling period too, if known."""
+def to_transitions(table: Table, query: Query, roles: Roles, source: str) -> Transitions:
+    """Pair each row with the next, unless anything breaks the chain."""
+    states, actions, done = roles.states or (), (*(roles.actions or ()), *(roles.disturbances or ())), roles.done
     count = _common_length(table, states, source)
     x, u = (np.hstack([_padded(table.values[column], count) for column in columns]) for columns in (states, actions))
     known, step, notes = np.isfinite(x).all(axis=1), None, []
@@ -55,9 +54,19 @@ def to_transitions(
         [name for column in columns for name in table.names[column]] for columns in (states, actions)
     )
     starts = np.diff(rows, prepend=-2) != 1
+    m = sum(len(table.names[column]) for column in roles.actions or ())
     return Transitions(
-        x[rows], u[rows], x[rows + 1], starts=starts, state_names=state_names, action_names=action_names, notes=notes
-    ), step
+        x[rows],
+        u[rows, :m],
+        x[rows + 1],
+        starts=starts,
+        state_names=state_names,
+        action_names=action_names[:m],
+        notes=notes,
+        disturbances=u[rows, m:] if roles.disturbances else None,
+        disturbance_names=action_names[m:],
+        period=step,
+    )
 
 
 def _common_length(table: Table, states: Sequence[Column], source: str) -> int:

@@ -1,4 +1,4 @@
-"""Time columns. They serve only to find gaps, so the epoch and the unit do not matter."""
+"""Time columns. They give gaps and the sampling period, in seconds for clock times, so the epoch does not matter."""
 
 import warnings
 from importlib import import_module

@@ -15,12 +15,11 @@ from safe_shield.core.files import PathLike, check_file
 from safe_shield.core.limits import MAX_LOG_BYTES, check_size
 from safe_shield.data.logs import binary, minari
 from safe_shield.data.logs.chains import to_transitions
-from safe_shield.data.logs.table import Column, Query, Table, find_column
+from safe_shield.data.logs.table import Column, Query, Roles, Table, find_column
 from safe_shield.data.logs.text import read_delimited
 from safe_shield.data.transitions import HEADER_KEY, Transitions, join
 
 Columns = Sequence[Column] | Column | None
-_SAME_PERIOD = 1.1
 
 
 def load_transitions(
@@ -35,6 +34,7 @@ def load_transitions(
     delimiter: str | None = None,
     decimal: str | None = None,
     encoding: str | None = None,
+    disturbances: Columns = None,
 ) -> Transitions:
     """Read a log in which each row holds a state and the action applied from it.
 
@@ -46,9 +46,10 @@ def load_transitions(
             "minari:ID"; or a list of any of these.
         states, actions: names, or positions from 0. In NPZ and .mat a name may stand for a matrix. Saved transitions
             and Minari data sets do not need them.
+        disturbances: inputs that were measured but not chosen, such as the weather.
         episode: a column whose value changes with each episode.
         done: a column that is true on the last row of an episode.
-        time: a column of numbers or dates, to find gaps.
+        time: a column of numbers or dates, to find gaps and the sampling period.
         sheet, delimiter, decimal, encoding: settle what the file leaves ambiguous.
 
     Raises:
@@ -56,7 +57,13 @@ def load_transitions(
     """
     state_columns, action_columns = _as_columns(states, "states"), _as_columns(actions, "actions")
     check_size(len(state_columns or ()), len(action_columns or ()))
-    numbers = (*(state_columns or ()), *(action_columns or ()), *(() if done is None else (done,)))
+    roles = Roles(state_columns, action_columns, _as_columns(disturbances, "disturbances"), done)
+    numbers = (
+        *(state_columns or ()),
+        *(action_columns or ()),
+        *(roles.disturbances or ()),
+        *(() if done is None else (done,)),
+    )
     if (
         len(set(numbers)) < len(numbers)
         and done is None
@@ -71,12 +78,7 @@ def load_transitions(
     sources = list(path) if isinstance(path, list | tuple) else [path]
     if not sources:
         raise ValueError("path is an empty list; give at least one log")
-    parts, periods = zip(
-        *(_load(source, query, state_columns, action_columns, done) for source in sources), strict=True
-    )
-    known = [period for period in periods if period is not None]
-    if known and max(known) > _SAME_PERIOD * min(known):
-        raise DataError(f"The logs have different sampling periods, {min(known):.4g} and {max(known):.4g}. Use one.")
+    parts = [_load(source, query, roles) for source in sources]
     data = parts[0] if len(parts) == 1 else join(parts)
     for note in data.notes:
         warnings.warn(note, ShieldWarning, stacklevel=2)
@@ -92,23 +94,21 @@ def _as_columns(columns: Any, name: str) -> list[Column] | None:
     return [column if isinstance(column, str) else int(column) for column in listed]
 
 
-def _load(
-    source: Any, query: Query, states: list[Column] | None, actions: list[Column] | None, done: Column | None
-) -> tuple[Transitions, float | None]:
+def _load(source: Any, query: Query, roles: Roles) -> Transitions:
     if hasattr(source, "iterate_episodes"):
-        return minari.read_dataset(source, states, actions), None
+        return _from_minari(source, roles)
     name = os.fspath(source)
     try:
         if name.startswith(minari.PREFIX) or Path(name).is_dir():
-            return minari.read_dataset(minari.open_dataset(name), states, actions), None
+            return _from_minari(minari.open_dataset(name), roles)
         reader = _reader(check_file(name, MAX_LOG_BYTES))
         if reader is None:
-            return _select(Transitions.load(name), states, actions, name), None
-        if states is None or actions is None:
+            return _select(Transitions.load(name), roles, name)
+        if roles.states is None or roles.actions is None:
             raise DataError(
                 f"{name} does not say which columns are which. Pass states and actions (--states, --actions)."
             )
-        return to_transitions(reader(Path(name), query), query, states, actions, done, name)
+        return to_transitions(reader(Path(name), query), query, roles, name)
     except (DataError, ImportError, MemoryError):
         raise
     except Exception as error:  # Each format's library has its own errors for a damaged file.
@@ -137,17 +137,32 @@ def _reader(path: Path) -> Callable[[Path, Query], Table] | None:
     return binary.read_mat if magic.startswith(b"MATLAB ") or path.suffix.lower() == ".mat" else read_delimited
 
 
-def _select(data: Transitions, states: list[Column] | None, actions: list[Column] | None, source: str) -> Transitions:
-    """Return the chosen columns of saved transitions."""
+def _from_minari(dataset: Any, roles: Roles) -> Transitions:
+    """Disturbances are entries of the observation, picked as the states are."""
+    data = minari.read_dataset(dataset, roles.states, roles.actions)
+    if roles.disturbances is None:
+        return data
+    extra = minari.read_dataset(dataset, roles.disturbances, roles.actions)
+    own = [name for name in data.state_names if roles.states is not None or name not in extra.state_names]
+    kept = _select(data, Roles(list(own), None, None, None), "the data set")
+    arrays, names = (kept.states, kept.actions, kept.next_states), {"disturbance_names": extra.state_names}
+    labels: dict[str, Any] = {"state_names": kept.state_names, "action_names": kept.action_names, **names}
+    return Transitions(*arrays, starts=kept.starts, notes=kept.notes, disturbances=extra.states, **labels)
+
+
+def _select(data: Transitions, roles: Roles, source: str) -> Transitions:
+    """Return the chosen columns of saved transitions. Any of their columns may serve as a disturbance."""
 
     def positions(columns: list[Column] | None, names: tuple[str, ...], whole: str) -> list[int]:
-        return (
-            list(range(len(names)))
-            if columns in (None, [whole])
-            else [find_column(each, names, source)[0] for each in columns or ()]
-        )
+        if columns in (None, [whole]):
+            return [index for index, name in enumerate(names) if whole == "disturbances" or name not in extra_names]
+        return [find_column(each, names, source)[0] for each in columns or ()]
 
-    x, u = positions(states, data.state_names, "states"), positions(actions, data.action_names, "actions")
+    names = (*data.disturbance_names, *data.state_names, *data.action_names)
+    values = np.hstack([each for each in (data.disturbances, data.states, data.actions) if each is not None])
+    d = positions(roles.disturbances, names if roles.disturbances else data.disturbance_names, "disturbances")
+    extra_names = [names[index] for index in d]
+    x, u = positions(roles.states, data.state_names, "states"), positions(roles.actions, data.action_names, "actions")
     return Transitions(
         data.states[:, x],
         data.actions[:, u],
@@ -158,4 +173,7 @@ def _select(data: Transitions, states: list[Column] | None, actions: list[Column
         action_names=np.array(data.action_names)[u].tolist(),
         transforms=data.transforms,
         notes=data.notes,
+        disturbances=values[:, d] if d else None,
+        disturbance_names=extra_names,
+        period=data.period,
     )

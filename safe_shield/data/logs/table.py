@@ -37,6 +37,16 @@ class Query:
         return [*self.numbers, *(column for column in (self.time, self.episode) if column is not None)]
 
 
+@dataclass(frozen=True)
+class Roles:
+    """Which columns are which. None leaves the choice to a file that knows."""
+
+    states: list[Column] | None
+    actions: list[Column] | None
+    disturbances: list[Column] | None
+    done: Column | None
+
+
 @dataclass
 class Table:
     """For each column asked for, its values with one row per sample, and a name for each of its components.

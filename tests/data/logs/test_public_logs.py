@@ -18,20 +18,20 @@ def tanks():
 
 def test_tanks_get_no_confident_gaussian_certificate():
     with pytest.warns(ss.ShieldWarning):
-        shield = ss.learn_shield(tanks(), *TANK_LIMITS)
+        shield = ss.learn_shield(tanks(), *TANK_LIMITS, method="polytope")
     assert {"heavy-tails", "correlation", "held-out"} <= {finding.kind for finding in shield.certificate.findings}
 
 
 def test_tanks_keep_empirical_margins_in_their_second_half():
     with pytest.warns(ss.ShieldWarning):
-        shield = ss.learn_shield(tanks()[:3750], *TANK_LIMITS, risk=0.01, noise=ss.Empirical())
+        shield = ss.learn_shield(tanks()[:3750], *TANK_LIMITS, risk=0.01, noise=ss.Empirical(), method="polytope")
     assert audit(shield, tanks()[3750:]).exceeded.mean() < 0.01
 
 
 def test_the_constant_input_is_named():
     data = ss.load_transitions(LOGS / "tclab_sine_dowling.csv", states=["T1", "T2"], actions=["Q1", "Q2"], time="Time")
     with pytest.raises(ss.InfeasibleError, match="never moved Q2"):
-        ss.learn_shield(data, *LAB_LIMITS)
+        ss.learn_shield(data, *LAB_LIMITS, method="polytope")
 
 
 def test_hidden_states_are_suspected():
@@ -39,4 +39,4 @@ def test_hidden_states_are_suspected():
     data = ss.load_transitions(LOGS / "tclab_mimo_3s.csv", states=states, actions=actions, time="Time")
     assert len(data) == 200
     with pytest.raises(ss.InfeasibleError, match="hidden state"):
-        ss.learn_shield(data, *LAB_LIMITS)
+        ss.learn_shield(data, *LAB_LIMITS, method="polytope")

@@ -16,7 +16,7 @@ SLOW = Plant([[0.99999, 3e-4], [-3e-4, 0.99999]], [[0], [0]], 0)
 
 def refusal(source=DATA, safe_set=None, action_set=None, kind=ss.InfeasibleError, **settings):
     with pytest.raises(kind) as caught:
-        ss.learn_shield(source, safe_set or box(1, 1), action_set or box(1), **settings)
+        ss.learn_shield(source, safe_set or box(1, 1), action_set or box(1), method="polytope", **settings)
     return str(caught.value)
 
 
@@ -47,7 +47,8 @@ def test_infeasible_designs_name_the_cause(arguments, message):
         ({"noise": ss.Gaussian(1e-8)}, "contradicts the stated covariance"),
         ({"noise": ss.FiniteVariance(bound=1e-3)}, "past the stated bound"),
         ({"source": ss.Transitions(DATA.states, DATA.actions, DATA.next_states, 0 * DATA.states)}, "does not explain"),
-        ({"source": ss.LinearModel(np.eye(21), np.ones(21))}, "limits are 20 states"),
+        ({"source": ss.LinearModel(np.eye(21), np.ones(21)), "safe_set": box(*[1] * 21)}, "limits are 20 states"),
+        ({"source": ss.LinearModel(np.eye(151), np.ones(151))}, "limits are 150 states"),
         ({"source": DATA + ss.Transitions([[9.9e37, 0]], [0], [[0, 0]])}, "error codes"),
         ({"history": 10}, "limits are 20 states"),
         (

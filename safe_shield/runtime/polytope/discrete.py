@@ -3,10 +3,10 @@
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.runtime import kernel
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
-from safe_shield.runtime.recovery import Recovery
-from safe_shield.runtime.tables import Tables
+from safe_shield.runtime.polytope import kernel
+from safe_shield.runtime.polytope.recovery import Recovery
+from safe_shield.runtime.polytope.tables import Tables
 
 
 class DiscreteFilter:

@@ -6,7 +6,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.recheck import obligations
-from safe_shield.runtime.tables import Tables
+from safe_shield.runtime.polytope.tables import Tables
 
 _FAR = 1e3
 _STAY_NEAR_GAIN = 1e-4

@@ -1,4 +1,4 @@
-"""The polytope shield at run time."""
+"""The engine and the guard of a polytope shield."""
 
 from typing import Any
 
@@ -7,11 +7,11 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.proof.certificate import Certificate
 from safe_shield.runtime.codes import UNCERTIFIED
-from safe_shield.runtime.continuous import ContinuousFilter
-from safe_shield.runtime.discrete import DiscreteFilter
 from safe_shield.runtime.guard import Past
-from safe_shield.runtime.recovery import Recovery
-from safe_shield.runtime.tables import lay_out
+from safe_shield.runtime.polytope.continuous import ContinuousFilter
+from safe_shield.runtime.polytope.discrete import DiscreteFilter
+from safe_shield.runtime.polytope.recovery import Recovery
+from safe_shield.runtime.polytope.tables import lay_out
 
 
 class PolytopeEngine:
@@ -34,6 +34,15 @@ class PolytopeEngine:
         """Return a guard for `count` plants."""
         return PolytopeGuard(self, count)
 
+    def covers(self, states: Array) -> Array:
+        """Say which states are certified; with history, for a plant that has rested there."""
+        stacked = states.shape[1] == self.stacking.size
+        return self.tables.inside(states if stacked else self.stacking.at_rest(states, self.tables.rest))
+
+    def apply(self, states: Array, proposals: Array, out: Array, codes: Array, mode: str) -> None:
+        """Filter a batch."""
+        self.filter.apply(states, proposals, out, codes, mode)
+
     def masks(self, states: Array) -> Array:
         """Return which discrete actions pass unchanged at each state."""
         if not isinstance(self.filter, DiscreteFilter):
@@ -43,6 +52,8 @@ class PolytopeEngine:
 
 class PolytopeGuard:
     """The `Guard` of a polytope shield. All it remembers is the stacked history."""
+
+    bridges_gaps = False
 
     def __init__(self, engine: PolytopeEngine, count: int) -> None:
         self._engine, self._filter, self._stacking = engine, engine.filter, engine.stacking

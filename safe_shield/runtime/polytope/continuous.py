@@ -4,11 +4,11 @@ import daqp
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.runtime import kernel
 from safe_shield.runtime.codes import CHANGED, FALLBACK, STUCK, UNCERTIFIED
-from safe_shield.runtime.numpy_kernel import UNFIT, cast
-from safe_shield.runtime.recovery import Recovery
-from safe_shield.runtime.tables import Tables
+from safe_shield.runtime.polytope import kernel
+from safe_shield.runtime.polytope.numpy_kernel import UNFIT, cast
+from safe_shield.runtime.polytope.recovery import Recovery
+from safe_shield.runtime.polytope.tables import Tables
 
 # A proposal further away than this many action ranges is brought this near first, to keep the solver precise.
 _FAR = 1e6

@@ -1,14 +1,7 @@
 /* The per-step arithmetic of a shield. numpy_kernel.py does the same without a compiler, and documents it. */
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+#include "../buffers.h"
 #include <float.h>
 #include <math.h>
-
-#if defined(__x86_64__) && defined(__GLIBC__) && defined(__GNUC__) && !defined(__clang__)
-#define VECTORISED __attribute__((target_clones("avx2", "default"), flatten))
-#else
-#define VECTORISED
-#endif
 
 enum { CHANGED = 1, UNCERTIFIED = 2, VIOLATION = 8, EXIT = 16, EXCEEDED = 32, STUCK = 64 }; /* as in codes.py */
 enum { HEADER = 7, MAX_SIZE = 64, LANES = 4, UNFIT = -1 };
@@ -18,13 +11,6 @@ typedef struct {
     const double *centre, *rest, *gain, *free, *leeway, *low, *high, *facets, *reach, *on_state, *on_action, *bounds,
         *pads, *predictor, *margins, *safe_rows, *safe_bounds;
 } Tables;
-
-/* A C-contiguous vector, or a matrix with one vector per row. */
-typedef struct {
-    Py_buffer view;
-    char type;
-    Py_ssize_t rows;
-} Rows;
 
 static int read_tables(PyObject *packed, Tables *t) {
     if (!PyBytes_Check(packed) || PyBytes_GET_SIZE(packed) < HEADER * (Py_ssize_t)sizeof(double)) return 0;
@@ -39,44 +25,10 @@ static int read_tables(PyObject *packed, Tables *t) {
     return n <= MAX_SIZE && m <= MAX_SIZE && (p - start) * (Py_ssize_t)sizeof(double) == PyBytes_GET_SIZE(packed);
 }
 
-/* Opens `object` if it has one of `types` and `width` columns. None leaves `rows` empty. */
-static int open_rows(PyObject *object, Rows *rows, const char *types, Py_ssize_t width, int flags) {
-    if (object == Py_None) return 1;
-    Py_buffer *view = &rows->view;
-    if (PyObject_GetBuffer(object, view, PyBUF_C_CONTIGUOUS | PyBUF_FORMAT | flags) < 0) {
-        PyErr_Clear();
-        return 0;
-    }
-    /* Arrays read from files often spell out the native byte order. */
-    const char *format = view->format + (view->format[0] == '=' || view->format[0] == (PY_LITTLE_ENDIAN ? '<' : '>'));
-    if (!view->itemsize || (uintptr_t)view->buf % view->itemsize) return 0;
-    rows->type = format[0];
-    rows->rows = view->ndim == 2 ? view->shape[0] : 1;
-    return strchr(types, rows->type) && !format[1] && (view->ndim == 1 || view->ndim == 2) &&
-           view->shape[view->ndim - 1] == width;
-}
-
-static int open_all(PyObject *const *objects, Rows *rows, int count, const char *const *types, const Py_ssize_t *widths,
-                    unsigned writable) {
-    memset(rows, 0, count * sizeof(Rows));
-    for (int i = 0; i < count; i++) {
-        if (!open_rows(objects[i], rows + i, types[i], widths[i], (writable >> i) & 1 ? PyBUF_WRITABLE : 0)) return 0;
-        if (rows[i].type ? rows[i].rows != rows[0].rows || rows[i].view.ndim != rows[0].view.ndim : i < 3) return 0;
-    }
-    return 1;
-}
-
 static PyObject *finish(Rows *rows, int count, double *work, int fits, long code) {
-    for (int i = 0; i < count; i++)
-        if (rows[i].view.obj) PyBuffer_Release(&rows[i].view);
+    release(rows, count);
     PyMem_Free(work);
     return fits && !work ? PyErr_NoMemory() : PyLong_FromLong(fits ? code : UNFIT);
-}
-
-static inline void load(const Rows *rows, Py_ssize_t row, int width, double *into) {
-    for (int j = 0; j < width; j++)
-        into[j] = rows->type == 'f' ? ((const float *)rows->view.buf)[row * width + j]
-                                    : ((const double *)rows->view.buf)[row * width + j];
 }
 
 static inline void store(Rows *rows, Py_ssize_t row, int width, const double *from) {

@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, STUCK, UNCERTIFIED, VIOLATION
-from safe_shield.runtime.tables import Tables
+from safe_shield.runtime.polytope.tables import Tables
 
 UNFIT = -1
 _ORDINARY = 1e30

@@ -1,0 +1,85 @@
+"""How much room a backup leaves the agent, measured along fixed rays from its centre."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.plan_end import PlanEnd
+from safe_shield.proof.tube import Tube
+
+_HALVINGS = 7
+_ENOUGH_HITS = 100
+# Logged motions are tried up to this many times their size.
+_EXAGGERATION = 1.5
+# Among backups that leave about the same room, the one with shorter plans is faster to run.
+_LENGTH_COST = 0.004
+
+
+class Planner(Protocol):
+    """Rolls plans out. Points are scaled and measured from the centre; each answer is a plan's length, or 0."""
+
+    def from_rest(self, points: Array) -> Array:
+        """Plan for plants at rest at these outputs and disturbances."""
+
+    def from_motion(self, points: Array) -> Array:
+        """Plan from these states, first inputs and disturbances."""
+
+
+MakePlanner = Callable[[PlanCertificate, Tube, PlanEnd], Planner]
+
+
+@dataclass(frozen=True)
+class Room:
+    """`share` estimates the covered part of the safe set. `score` also counts the motions of the log that pass."""
+
+    share: float
+    score: float
+
+
+def measure_room(certificate: PlanCertificate, planner: Planner, motions: Array, rays: int, *, final: bool) -> Room:
+    """Measure a backup. `motions` are regressors from the log.
+
+    If the ray through a uniform point of the set is covered for a share `t` of its length, then the mean of `t^p` is
+    the covered share of the set's volume in `p` dimensions. The `final` figure counts many such points
+    instead, unless too few of them are covered.
+    """
+    (p, _, q), centre = certificate.signals.counts, certificate.backup.centre
+    points, gauges = _uniform(certificate, rays * (4 if final else 1))
+    reached, lengths = _covered(planner.from_rest, np.pad(points / gauges, ((0, 0), (0, q))))
+    share = float((reached**p).mean())
+    if final and p > 2 and share * (count := rays**2) > _ENOUGH_HITS:
+        share = float((planner.from_rest(np.pad(_uniform(certificate, count)[0], ((0, 0), (0, q)))) > 0).mean())
+    score = (np.log(share + 1e-300) / p) - _LENGTH_COST * np.log(lengths.mean() + 1)
+    if len(motions):
+        motions = motions[np.linspace(0, len(motions) - 1, rays // 2).astype(int)]
+        motions = motions - centre[certificate.model.filters.origins()[0]]
+        motions[:, : motions.shape[1] - q] *= _EXAGGERATION
+        score += np.log(_covered(planner.from_motion, motions)[0].mean() + 1e-3)
+    return Room(share, float(score))
+
+
+def _uniform(certificate: PlanCertificate, count: int) -> tuple[Array, Array]:
+    """Return uniform points of the safe set, and the share of the way from the centre to its edge that each lies."""
+    signals, safe_set, box = certificate.signals, certificate.request.safe_set, certificate.output_box()
+    p, F = len(signals.outputs), safe_set.F[:, list(signals.outputs)]
+    centre, used = certificate.backup.centre[:p], F.any(axis=1)
+    rows = np.vstack([F[used] * signals.scale[:p], np.eye(p), -np.eye(p)])
+    bounds = np.concatenate([(safe_set.g - F @ signals.origin[:p])[used], box[1], -box[0]])
+    points = np.random.default_rng(0).uniform(box[0], box[1], (min(20 * count, 50_000), p)) - centre
+    gauges = (points @ rows.T / (bounds - rows @ centre)).max(axis=1)
+    inside_first = np.argsort(gauges > 1, kind="stable")[:count]
+    return points[inside_first], gauges[inside_first, None]
+
+
+def _covered(plan: Callable[[Array], Array], ends: Array) -> tuple[Array, Array]:
+    """Return the share of the way to each end from which a plan fits, and the length of the last such plan."""
+    ends, which = np.unique(ends.round(9), axis=0, return_inverse=True)
+    reached, lengths = np.zeros(len(ends)), np.zeros(len(ends))
+    for halving in range(1, _HALVINGS + 1):
+        found = plan((reached + 0.5**halving)[:, None] * ends)
+        reached, lengths = reached + 0.5**halving * (found > 0), np.where(found > 0, found, lengths)
+    return (reached + 0.5 ** (_HALVINGS + 1) * (reached > 0))[which.ravel()], lengths

@@ -1,0 +1,93 @@
+"""Which kind of shield a source gets."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safe_shield.core.errors import DataError, InfeasibleError
+from safe_shield.core.limits import MAX_POLYTOPE_INPUTS, MAX_POLYTOPE_STATES, check_polytope_size
+from safe_shield.data.history import Stacking
+from safe_shield.data.transitions import Transitions
+from safe_shield.design.plan.refusal import UnsupportedRiskError
+from safe_shield.learning import plan, polytope
+from safe_shield.models.diagnostics import HELD_OUT, SMALL_SET, Finding
+from safe_shield.models.request import Request
+from safe_shield.models.sources import Empirical, Gaussian, Source
+from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.plan_certificate import PlanCertificate
+
+METHODS = ("auto", "polytope", "plan")
+_REFUSALS = (DataError, InfeasibleError)
+
+
+def certify(source: Source, request: Request, method: str, history: int) -> Certificate | PlanCertificate:
+    """Return a verified certificate by the named method, or for "auto" by the one that suits the source."""
+    too_large = request.safe_set.dim > MAX_POLYTOPE_STATES or request.action_set.dim > MAX_POLYTOPE_INPUTS
+    if method == "plan" or (method == "auto" and (too_large or request.disturbance_set is not None)):
+        if not _suits_a_plan(source, request):
+            raise ValueError(
+                "a plan shield learns the noise from the log, so leave noise= out; with a LinearModel, pass "
+                "noise=Gaussian(covariance)"
+            )
+        return plan.design(source, request)
+    noise_is_measured = isinstance(source, Transitions) and source.noise is not None
+    may_plan = method == "auto" and _suits_a_plan(source, request) and not noise_is_measured
+    try:
+        found = _polytope(source, request, history)
+    except _REFUSALS as refusal:
+        if not may_plan:
+            raise
+        try:
+            return plan.design(source, request)
+        except _REFUSALS as second:
+            raise _likelier(refusal, second) from None
+    if not may_plan or found.grade == "proved":
+        return found
+    try:
+        rival = plan.design(source, request)
+    except _REFUSALS:
+        return found
+    # Programs that were written for a polytope keep it, unless the log itself shows that its risk is false.
+    if any(finding.kind == HELD_OUT for finding in found.findings):
+        return rival
+    return replace(found, findings=(*found.findings, _what_a_plan_gains(found, rival)))
+
+
+def _polytope(source: Source, request: Request, history: int) -> Certificate:
+    if request.disturbance_set is not None:
+        raise ValueError('a polytope shield cannot use measured disturbances; use method="plan" or "auto"')
+    stacking = Stacking(request.safe_set.dim, 0, ())
+    if history:
+        if not isinstance(source, Transitions) or source.noise is not None:
+            raise ValueError("history needs Transitions without measured noise: a known model has its whole state")
+        moved = (source.actions != source.actions[:1]).any(axis=0)
+        stacking = Stacking(stacking.outputs, history, tuple(np.flatnonzero(moved).tolist()))
+    check_polytope_size(stacking.size, request.action_set.dim)
+    request = replace(request, risk_stated=True)  # A polytope has the risk that it was designed for, or none.
+    return polytope.design(stacking.stack(source) if isinstance(source, Transitions) else source, request, stacking)
+
+
+def _suits_a_plan(source: Source, request: Request) -> bool:
+    """A plan shield must not pass over anything that the user has stated about the noise."""
+    noise = request.noise
+    if isinstance(source, Transitions):
+        return (isinstance(noise, Gaussian) and noise.covariance is None) or (
+            isinstance(noise, Empirical) and noise.samples is None
+        )
+    return isinstance(noise, Gaussian) and noise.covariance is not None
+
+
+def _likelier(of_polytope: Exception, of_plan: Exception) -> Exception:
+    """The polytope's reasons are the more exact, but only while the data agrees with its assumptions."""
+    return of_plan if isinstance(of_plan, UnsupportedRiskError) or "\nAlso: " in str(of_polytope) else of_polytope
+
+
+def _what_a_plan_gains(found: Certificate, rival: PlanCertificate) -> Finding:
+    room = ""
+    if rival.share is not None and found.share is not None and not found.stacking.depth:
+        room = f", and cover {rival.share:.0%} of the safe set against {found.share:.0%}"
+    return Finding(
+        SMALL_SET,
+        f'A plan shield would be graded "{rival.grade}" at a risk of {rival.risk:.2g}{room}.',
+        'Get it with method="plan" (--method plan); it runs in the wrappers and in ShieldLoop.',
+    )

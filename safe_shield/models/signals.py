@@ -1,0 +1,108 @@
+"""Which signals of a log a plan shield models, and in what units."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.polytope import Polytope
+from safe_shield.data.transitions import Transitions
+
+# Gaps between a rounded sensor's levels may miss a whole number of steps by this much, as loggers round them again.
+_UNEVEN_LEVELS = 0.2
+# A limit further away than `_FAR` times a signal's logged range counts as missing, and `_OPEN_SIDE` times stands in.
+_FAR, _OPEN_SIDE = 100.0, 4.0
+# In `trusted`, this stands for no bound.
+ANYWHERE = 1e6
+
+
+@dataclass(frozen=True, eq=False)
+class Signals:
+    """The modelled signals `z = (value - origin) / scale`: the chosen outputs, the chosen inputs, the disturbances.
+
+    Attributes:
+        outputs: positions of the modelled states. The others, such as a goal, have no bearing on the limits.
+        inputs: positions of the actions that moved in the log. The others stay at their entry of `held`.
+        resolution: the scaled step to which each output is rounded, or 0.
+        trusted: the scaled outputs and inputs for which the log gives evidence, as a lower and an upper row.
+    """
+
+    outputs: tuple[int, ...]
+    inputs: tuple[int, ...]
+    held: Array
+    origin: Array
+    scale: Array
+    resolution: Array
+    trusted: Array
+
+    @property
+    def counts(self) -> tuple[int, int, int]:
+        """The numbers of outputs, inputs and disturbances."""
+        return len(self.outputs), len(self.inputs), len(self.scale) - len(self.outputs) - len(self.inputs)
+
+    def scaled(self, data: Transitions) -> tuple[Array, Array, Array]:
+        """Return a log's outputs, its inputs followed by its disturbances, and its next outputs."""
+        p, chosen = len(self.outputs), list(self.outputs)
+        extra = [] if data.disturbances is None else [data.disturbances]
+        now = (
+            np.hstack([data.states[:, chosen], data.actions[:, list(self.inputs)], *extra]) - self.origin
+        ) / self.scale
+        return now[:, :p], now[:, p:], (data.next_states[:, chosen] - self.origin[:p]) / self.scale[:p]
+
+    def actions(self, inputs: Array) -> Array:
+        """Return the whole action, in the user's units, for scaled inputs."""
+        (p, m, _), action = self.counts, self.held.copy()
+        action[list(self.inputs)] = self.origin[p : p + m] + self.scale[p : p + m] * inputs
+        return action
+
+    def closed_box(self, safe_set: Polytope) -> Array:
+        """Return the scaled bounds of the outputs as two rows, with open sides closed."""
+        p = len(self.outputs)
+        ends = np.array(safe_set.bounds())[:, list(self.outputs)]
+        return _closed((ends - self.origin[:p]) / self.scale[:p], self.trusted[:, :p])
+
+    def input_box(self, action_set: Polytope) -> Array:
+        """Return the scaled bounds of the inputs that may be used, as two rows."""
+        p, m, _ = self.counts
+        ends = np.array(action_set.bounds())[:, list(self.inputs)]
+        trusted = self.trusted[:, p:]
+        return np.clip(_closed((ends - self.origin[p : p + m]) / self.scale[p : p + m], trusted), *trusted)
+
+    def output_limits(self, safe_set: Polytope) -> tuple[Array, Array, Array]:
+        """Return unit rows over the scaled outputs, with their lower and upper bounds. Opposite facets share a row.
+
+        They hold the safe set and the trusted range.
+        """
+        p, F = len(self.outputs), safe_set.F[:, list(self.outputs)]
+        used = F.any(axis=1)
+        norms = np.linalg.norm(F[used] * self.scale[:p], axis=1)
+        rows, bounds = F[used] * self.scale[:p] / norms[:, None], (safe_set.g - F @ self.origin[:p])[used] / norms
+        ends = np.concatenate([self.trusted[1, :p], -self.trusted[0, :p]])
+        rows = np.vstack([rows, np.vstack([np.eye(p), -np.eye(p)])[ends < ANYWHERE]])
+        bounds = np.concatenate([bounds, ends[ends < ANYWHERE]])
+        signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
+        unique, which = np.unique(-rows * signs[:, None] + 0.0, axis=0, return_inverse=True)
+        low, high = np.full(len(unique), -np.inf), np.full(len(unique), np.inf)
+        np.minimum.at(high, which.ravel()[signs > 0], bounds[signs > 0])
+        np.maximum.at(low, which.ravel()[signs < 0], -bounds[signs < 0])
+        return -unique + 0.0, low, high
+
+
+def _closed(box: Array, trusted: Array) -> Array:
+    instead = np.where(np.abs(trusted) < ANYWHERE, trusted, np.clip(box, -_OPEN_SIDE, _OPEN_SIDE))
+    return np.where(np.abs(box) > _FAR, instead, box)
+
+
+def resolution(values: Array) -> float:
+    """Return the step to which a signal is rounded, or 0 if its values lie on no grid.
+
+    >>> resolution(np.array([0.0, 0.25, 0.25, 1.0, 0.75, 0.25, 1.0, 0.0]))
+    0.25
+    """
+    gaps = np.diff(np.unique(values))
+    if len(gaps) < 2 or len(gaps) > 0.9 * len(values):
+        return 0.0
+    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
+    near = gaps[gaps < 4.5 * step] / step
+    even = np.abs(near - np.round(near)).max() <= _UNEVEN_LEVELS and 2 * len(near) > len(gaps)
+    return step if even else 0.0

@@ -1,0 +1,104 @@
+"""The recheck of a plan certificate, in NumPy and with no optimiser. See "The recheck" in docs/plan.md."""
+
+import numpy as np
+
+from safe_shield.core.arrays import Array, spectral_radius
+from safe_shield.core.limits import MAX_HORIZON, MAX_MEMORY_STATES
+from safe_shield.proof.closed_loop import ClosedLoop, close_loop, disturbance_ranges
+from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.plan_end import PlanEnd, build_end, spare_room
+from safe_shield.proof.recheck import require
+from safe_shield.proof.tube import Tube, build_tube
+
+_ARITHMETIC = 1e-9
+# A command may overshoot the first or last discrete action by anything that still rounds to it.
+DISCRETE_OVERSHOOT = 0.499
+
+
+def verify_plan(certificate: PlanCertificate) -> tuple[Tube, PlanEnd]:
+    """Recheck everything that the search chose, and return the margins that follow from it.
+
+    Raises:
+        ShieldError: naming the first condition that fails.
+    """
+    request, model, backup = certificate.request, certificate.model, certificate.backup
+    require(0 < request.risk < 1 and 0 < request.confidence < 1, "the risk or the confidence is not a probability")
+    _verify_layout(certificate)
+    point, (p, m, _) = backup.centre[model.filters.origins()[0]], certificate.signals.counts
+    drift = model.coefficients @ point + model.constant - backup.centre[:p]
+    middle = disturbance_ranges(request, certificate.signals, backup.horizon)[0]
+    require(np.abs(drift).max() <= 10 * _ARITHMETIC * (1 - backup.fading), "the centre is not an equilibrium")
+    require(np.allclose(backup.centre[p + m :], middle, rtol=0, atol=_ARITHMETIC), "the disturbances are off centre")
+    _verify_inputs(certificate)
+    loop = close_loop(model, backup.gain, np.eye(p))
+    require(spectral_radius(loop.A) < backup.fading < 1, "the backup does not stabilise the model")
+    if certificate.measured is None and model.error:
+        require(0 <= backup.loop_gain < 1, "the model's error could destabilise the backup")
+        require(bounds_loop_gain(loop, model.error, backup.fading, backup.loop_gain, backup.witness), "the loop gain")
+    tube = build_tube(certificate)
+    require((spare_room(certificate, tube) > 0).all(), "the tube does not fit within the limits")
+    end = build_end(certificate, tube)
+    require(np.linalg.norm(end.shape @ loop.A @ np.linalg.inv(end.shape), 2) <= 1, "a plan's end is not invariant")
+    return tube, end
+
+
+def bounds_loop_gain(loop: ClosedLoop, error: float, fading: float, gamma: float, witness: Array) -> bool:
+    """Say whether `witness` proves, by the bounded real lemma, that noise reaches `error * leverage` with gain `gamma`.
+
+    With `A` and `G` divided by `fading`, and `C = error * lifted`, the witness `P` must satisfy
+    `[A G]' P [A G] + diag(C'C, 0) < diag(P, gamma^2 I)`.
+    """
+    n, both, seen = len(loop.A), np.hstack([loop.A, loop.noise]) / fading, error * loop.lifted
+    if witness.shape != (n, n) or not (np.diag(witness) > 0).all() or not gamma > 0:
+        return False
+    stored = gamma**2 * np.eye(both.shape[1])
+    stored[:n, :n] = (witness + witness.T) / 2
+    gap = stored - both.T @ stored[:n, :n] @ both
+    gap[:n, :n] -= seen.T @ seen
+    sizes = np.sqrt(np.diag(stored))
+    return bool(np.linalg.eigvalsh(gap / np.outer(sizes, sizes))[0] > 0)
+
+
+def _verify_layout(certificate: PlanCertificate) -> None:
+    """Check every size, since a kernel trusts them."""
+    request, model, backup, signals = certificate.request, certificate.model, certificate.backup, certificate.signals
+    (p, m, q), filters = signals.counts, model.filters
+    require(min(p, m) > 0 and min(filters.depth, filters.delay) >= 0 and 0 <= filters.pole < 1, "the filters are void")
+    require(filters.size <= MAX_MEMORY_STATES and 1 < backup.horizon <= MAX_HORIZON, "the model is past the limits")
+    n, size = filters.size, filters.size + m + q
+    shapes = [
+        ((filters.outputs, filters.inputs), (p, m + q)),
+        (model.coefficients.shape + model.constant.shape + model.spread.shape, (p, size, p, p, p)),
+        (model.mean.shape + model.whiten.shape, (size, size, size)),
+        (backup.gain.shape + backup.centre.shape + backup.low.shape + backup.high.shape, (m, n, p + m + q, m, m)),
+        (signals.origin.shape + signals.resolution.shape + signals.held.shape, (p + m + q, p, request.action_set.dim)),
+        (signals.trusted.shape, (2, p + m)),
+        ((request.safe_set.dim, request.action_set.dim), (len(certificate.state_names), len(certificate.action_names))),
+        ((len(certificate.disturbance_names), request.disturbance_set.dim if request.disturbance_set else 0), (q, q)),
+    ]
+    require(all(found == wanted for found, wanted in shapes), "its sizes do not match")
+    for chosen, count in ((signals.outputs, request.safe_set.dim), (signals.inputs, request.action_set.dim)):
+        require(list(chosen) == sorted(set(chosen) & set(range(count))), "it names signals that do not exist")
+    mixed = request.safe_set.F[request.safe_set.F[:, list(signals.outputs)].any(axis=1)]
+    require(not np.delete(mixed, signals.outputs, axis=1).any(), "a limit involves a state that is not modelled")
+    signs = [signals.scale.min() > 0, signals.resolution.min() >= 0, model.error >= 0, 0 <= backup.reach <= 1]
+    require(all(signs) and not np.triu(model.whiten, 1).any(), "a scale or a bound is out of range")
+    require(model.samples == 0 or model.error > 0, "the model's error is ignored")
+    if (measured := certificate.measured) is not None:
+        rows = len(signals.output_limits(request.safe_set)[0]) + m
+        require(measured.widths.shape == (len(measured.ages) + 1, rows), "the measured tube has the wrong size")
+        require(
+            measured.widths.min() >= 0 and min(measured.stretches, measured.stretch_length, measured.misses + 1) > 0,
+            "its counts are void",
+        )
+
+
+def _verify_inputs(certificate: PlanCertificate) -> None:
+    """Check that the backup's whole box of inputs lies in the action set."""
+    request, signals, backup = certificate.request, certificate.signals, certificate.backup
+    low, high = (signals.actions(ends) for ends in (backup.low, backup.high))
+    if request.discrete:
+        low, high = low + DISCRETE_OVERSHOOT, high - DISCRETE_OVERSHOOT
+    F, g = request.action_set.F, request.action_set.g
+    worst, size = np.maximum(F * low, F * high).sum(axis=1), np.abs(F) @ (np.abs(low) + np.abs(high))
+    require((worst <= g + _ARITHMETIC * size).all(), "the backup leaves the action set")

@@ -1,0 +1,1 @@
+"""The plan shield at run time."""

@@ -1,0 +1,139 @@
+"""Rolling plans out in NumPy, many at a time. `plans.h` does the same for one."""
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.runtime.plan.tables import PlanTables
+
+NOISE, FIXED, BY_PEAK, BY_FADING, ECHO = range(5)
+_END_STRIDE = 4
+_CAUTION = 1.25
+
+
+@dataclass
+class Plans:
+    """Plans of one `age`, a row each. `peak`, `faded` and `width` are columns.
+
+    Attributes:
+        point: the regressors that the plan expects now.
+        peak, faded: the largest leverage so far, and its norm with fading memory.
+        width: the factor on the noise's margins.
+        target, resting, rest_leverage: the regressors where it ends, the limited quantities there, and the leverage.
+        began: the disturbances at its start.
+    """
+
+    age: int
+    point: Array
+    peak: Array
+    faded: Array
+    width: Array
+    target: Array
+    resting: Array
+    rest_leverage: Array
+    began: Array
+
+    def keep(self, rows: Array) -> None:
+        """Drop all plans but `rows`."""
+        for each in fields(self)[1:]:
+            setattr(self, each.name, getattr(self, each.name)[rows])
+
+
+def begin_plans(t: PlanTables, points: Array, widths: Array | float) -> Plans:
+    """Return plans of age 0."""
+    count = len(points)
+    peak, faded, rest_leverage, width = np.zeros((4, count, 1))
+    target, resting, began = np.zeros_like(points), np.zeros((count, t.rows)), points[:, t.n + t.m :].copy()
+    return Plans(0, points.copy(), peak, faded, width + widths, target, resting, rest_leverage, began)
+
+
+def leverage(t: PlanTables, points: Array) -> Array:
+    """Return the leverage of each point, as a column."""
+    return np.sqrt(t.base_leverage + ((points @ t.whiten.T + t.offset) ** 2).sum(axis=1, keepdims=True))
+
+
+def predict(t: PlanTables, points: Array) -> Array:
+    """Return the next states."""
+    return np.hstack([points @ t.coefficients.T, t.poles * points[:, t.p : t.n] + (1 - t.poles) * points[:, t.sources]])
+
+
+def limited(t: PlanTables, errors: Array) -> Array:
+    """Return what errors of the state do to each limited quantity."""
+    return np.hstack([errors[:, : t.p] @ t.output_rows.T, errors[:, : t.n] @ t.gain.T])
+
+
+def margins(t: PlanTables, age: int, width: Array, peak: Array, faded: Array) -> tuple[Array, Array]:
+    """Return the margins without the direct effect of the model's error, and a bound on that effect."""
+    parts = t.margins[min(age, t.horizon + 1)].T
+    return (
+        width * parts[NOISE] + parts[FIXED] + faded * parts[ECHO],
+        np.minimum(peak * parts[BY_PEAK], faded * parts[BY_FADING]),
+    )
+
+
+def _can_rest(t: PlanTables, plans: Plans, radius: Array | float, caution: float) -> Array:
+    h = np.maximum(plans.rest_leverage + radius * t.leverage_reach + t.extra_leverage - t.usual_leverage, 0)
+    faded = np.maximum(plans.faded, h / np.sqrt(1 - t.fading**2))
+    needed = radius * t.row_reach + caution * sum(
+        margins(t, t.horizon + 1, plans.width, np.maximum(plans.peak, h), faded)
+    )
+    return np.all((plans.resting + needed <= t.high) & (plans.resting - needed >= t.low), axis=1)
+
+
+def aim(t: PlanTables, plans: Plans) -> None:
+    """Choose where each plan comes to rest: as near to its state as leaves room, and at last at the centre."""
+    plans.target = np.pad(t.reach * plans.point[:, : t.n] @ t.nearest.T @ t.equilibria.T, ((0, 0), (0, t.q)))
+    for shrink in (0.5, 0.0, None):
+        plans.resting = np.hstack([plans.target[:, : t.p] @ t.output_rows.T, plans.target[:, t.n : t.n + t.m]])
+        plans.rest_leverage = leverage(t, plans.target)
+        if shrink is None or (roomy := _can_rest(t, plans, 0.0, _CAUTION)).all():
+            return
+        plans.target[~roomy] *= shrink
+
+
+def advance(t: PlanTables, plans: Plans, past: Array | None = None) -> Array:
+    """Move the plans on by a step. Given room for their `past` leverages, say which still fit."""
+    h = np.maximum(leverage(t, plans.point) + t.extra_leverage * (plans.age > 0) - t.usual_leverage, 0)
+    age = plans.age = plans.age + 1
+    plans.peak, plans.faded = np.maximum(plans.peak, h), np.hypot(t.fading * plans.faded, h)
+    plans.point[:, : t.n] = predict(t, plans.point)
+    if age == 1:
+        aim(t, plans)
+    others, fit = margins(t, age, plans.width, plans.peak, plans.faded)
+    low, high, limits = t.low + others + fit, t.high - others - fit, t.rows - t.m
+    wanted = plans.resting[:, limits:] + (plans.point - plans.target)[:, : t.n] @ t.gain.T
+    plans.point[:, t.n : t.n + t.m] = np.minimum(np.maximum(wanted, low[:, limits:]), high[:, limits:])
+    if t.q:
+        moved = age * t.rate
+        plans.point[:, -t.q :] = (
+            np.maximum(plans.began - moved, -t.half) + np.minimum(plans.began + moved, t.half)
+        ) / 2
+    fits = (low <= high)[:, limits:].all(axis=1)
+    if past is None:
+        return fits
+    past[:, -age] = h[:, 0]
+    values = plans.point[:, : t.p] @ t.output_rows.T
+    left = np.minimum(t.high[:limits] - values, values - t.low[:limits]) - others[:, :limits]
+    within = fit[:, :limits] <= left
+    if not within.all():
+        within |= (left > 0) & (past[:, -age:] @ t.response[:limits, :age].T <= left)
+    return fits & within.all(axis=1)
+
+
+def roll_out(t: PlanTables, points: Array, widths: Array | float) -> Array:
+    """Return the length of the plan from each point, or 0 where it does not fit."""
+    plans, lengths, active = begin_plans(t, points, widths), np.zeros(len(points)), np.arange(len(points))
+    past, waiting = np.empty((len(points), 16)), ((t.half + np.abs(plans.began)) / t.rate).max(axis=1, initial=0)
+    while len(active) and plans.age < t.horizon:
+        if plans.age == past.shape[1]:
+            past = np.pad(past, ((0, 0), (plans.age, 0)))
+        going = advance(t, plans, past)
+        if plans.age % _END_STRIDE == 1:
+            radius = np.linalg.norm((plans.point - plans.target)[:, : t.n] @ t.shape.T, axis=1, keepdims=True)
+            ended = going & (plans.age >= waiting[active]) & _can_rest(t, plans, radius, 1.0)
+            lengths[active[ended]], going = plans.age, going & ~ended
+        if not going.all():
+            plans.keep(going)
+            active, past = active[going], past[going]
+    return lengths

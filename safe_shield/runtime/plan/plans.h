@@ -1,0 +1,410 @@
+/* The arithmetic of a plan shield: C99, with no allocation. numpy_kernel.py does the same, and tables.py says what each
+ * table holds. Points are scaled, and measured from the backup's centre, unless they are called actions. */
+#ifndef SAFE_SHIELD_PLANS_H
+#define SAFE_SHIELD_PLANS_H
+#include <math.h>
+#include <string.h>
+
+enum { PLAN_CHANGED = 1, PLAN_UNCERTIFIED = 2, PLAN_VIOLATION = 8, PLAN_EXIT = 16, PLAN_EXCEEDED = 32 }; /* codes.py */
+enum { PLAN_HEADER = 22, HALVINGS = 6, END_STRIDE = 4 };
+enum { NOISE, FIXED, BY_PEAK, BY_FADING, ECHO, PARTS };                      /* the parts of a margin */
+enum { AGE, PEAK, FADED, WIDTH, REST_LEVERAGE, PLAN_SCALARS };               /* the first entries of a plan */
+enum { KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING, MEMORY_SCALARS }; /* the first entries of a memory */
+
+typedef struct {
+    int p, m, q, n, rows, horizon, rests, states, actions, safe_count, slanted, discrete, settling;
+    double fading, reach, base_leverage, extra_leverage, usual_leverage, leverage_reach, startup, most_widening, narrowing;
+    const double *picks, *zero, *unit, *moved, *rest_action, *action_unit, *action_low, *action_high, *rounding,
+        *slanted_rows, *slanted_bounds, *safe_rows, *safe_bounds, *coefficients, *poles, *sources, *whiten, *offset, *gain,
+        *output_rows, *low, *high, *shape, *row_reach, *equilibria, *nearest, *half, *rate, *rest_input, *rest_state,
+        *margins, *response;
+    int size, limits, plan_size, memory_size, work_size; /* `limits` counts the rows on outputs */
+} Plans;
+
+/* A plan holds its scalars, then its regressors, the point where it rests, the limited quantities there, and the
+ * disturbances that it began with. A memory holds its scalars, the regressors, the running error, the last action and
+ * the kept plan. */
+#define POINT(plan) ((plan) + PLAN_SCALARS)
+#define TARGET(plan) (POINT(plan) + t->size)
+#define RESTING(plan) (TARGET(plan) + t->size)
+#define BEGAN(plan) (RESTING(plan) + t->rows)
+#define NOW(memory) ((memory) + MEMORY_SCALARS)
+#define RUNNING(memory) (NOW(memory) + t->size)
+#define ISSUED(memory) (RUNNING(memory) + t->size)
+#define KEPT(memory) (ISSUED(memory) + t->actions)
+/* The work array: two vectors, the leverages of a rollout, a plan, and four actions. */
+#define SECOND(work) ((work) + t->size)
+#define LEVERAGES(work) (SECOND(work) + t->size)
+#define TRIAL(work) (LEVERAGES(work) + t->horizon)
+#define ACTIONS(work) (TRIAL(work) + t->plan_size)
+
+/* Points `t` into packed tables, and returns their length. */
+static inline long plans_open(Plans *t, const double *packed) {
+    int *counts[] = {&t->p,      &t->m,       &t->q,          &t->n,       &t->rows,     &t->horizon, &t->rests,
+                     &t->states, &t->actions, &t->safe_count, &t->slanted, &t->discrete, &t->settling};
+    double *scalars[] = {&t->fading,         &t->reach,   &t->base_leverage, &t->extra_leverage, &t->usual_leverage,
+                         &t->leverage_reach, &t->startup, &t->most_widening, &t->narrowing};
+    const double *at = packed;
+    for (unsigned i = 0; i < sizeof counts / sizeof *counts; i++) *counts[i] = (int)*at++;
+    for (unsigned i = 0; i < sizeof scalars / sizeof *scalars; i++) *scalars[i] = *at++;
+    const long p = t->p, m = t->m, q = t->q, n = t->n, rows = t->rows, size = t->size = t->n + t->m + t->q;
+    t->limits = t->rows - t->m;
+    t->plan_size = PLAN_SCALARS + 2 * t->size + t->rows + t->q;
+    t->memory_size = MEMORY_SCALARS + 2 * t->size + t->actions + t->plan_size;
+    t->work_size = 2 * t->size + t->horizon + t->plan_size + 4 * t->actions;
+#define TAKE(name, count) (t->name = at, at += (count))
+    TAKE(picks, p + q), TAKE(zero, p + q), TAKE(unit, p + q), TAKE(moved, m), TAKE(rest_action, t->actions);
+    TAKE(action_unit, m), TAKE(action_low, t->actions), TAKE(action_high, t->actions), TAKE(rounding, m);
+    TAKE(slanted_rows, t->slanted * t->actions), TAKE(slanted_bounds, t->slanted);
+    TAKE(safe_rows, t->safe_count * t->states), TAKE(safe_bounds, t->safe_count), TAKE(coefficients, p * size);
+    TAKE(poles, n - p), TAKE(sources, n - p), TAKE(whiten, size * size), TAKE(offset, size), TAKE(gain, m * n);
+    TAKE(output_rows, t->limits * p), TAKE(low, rows), TAKE(high, rows), TAKE(shape, n * n), TAKE(row_reach, rows);
+    TAKE(equilibria, (n + m) * t->rests), TAKE(nearest, t->rests * n), TAKE(half, q), TAKE(rate, q);
+    TAKE(rest_input, m * (p + q)), TAKE(rest_state, n * (p + m + q));
+    TAKE(margins, (t->horizon + 2) * rows * PARTS), TAKE(response, rows * t->horizon);
+#undef TAKE
+    return (long)(at - packed);
+}
+
+static inline double lesser(double a, double b) { return a < b ? a : b; }
+static inline double greater(double a, double b) { return a > b ? a : b; }
+static inline double clip(double x, double low, double high) { return lesser(greater(x, low), high); }
+static inline void copy(double *to, const double *from, int count) { memcpy(to, from, (size_t)count * sizeof *to); }
+
+static inline double dot(const double *a, const double *b, int count) {
+    double sums[4] = {0, 0, 0, 0}, rest = 0;
+    int i = 0;
+    for (; i + 4 <= count; i += 4)
+        for (int lane = 0; lane < 4; lane++) sums[lane] += a[i + lane] * b[i + lane];
+    for (; i < count; i++) rest += a[i] * b[i];
+    return (sums[0] + sums[2]) + (sums[1] + sums[3]) + rest;
+}
+
+static inline double leverage(const Plans *t, const double *point) {
+    double sum = t->base_leverage;
+    for (int i = 0; i < t->size; i++) {
+        const double white = t->offset[i] + dot(t->whiten + i * t->size, point, i + 1);
+        sum += white * white;
+    }
+    return sqrt(sum);
+}
+
+static inline void predict(const Plans *t, const double *point, double *next) {
+    for (int i = 0; i < t->p; i++) next[i] = dot(t->coefficients + i * t->size, point, t->size);
+    for (int i = 0; i < t->n - t->p; i++)
+        next[t->p + i] = t->poles[i] * point[t->p + i] + (1 - t->poles[i]) * point[(int)t->sources[i]];
+}
+
+/* The value of limit `row` for an error of the state. */
+static inline double limited(const Plans *t, int row, const double *error) {
+    return row < t->limits ? dot(t->output_rows + row * t->p, error, t->p)
+                           : dot(t->gain + (row - t->limits) * t->n, error, t->n);
+}
+
+static inline const double *parts_at(const Plans *t, double age, int row) {
+    return t->margins + ((long)lesser(age, t->horizon + 1) * t->rows + row) * PARTS;
+}
+
+static inline double margin_without_fit(const double *parts, double width, double faded) {
+    return width * parts[NOISE] + parts[FIXED] + faded * parts[ECHO];
+}
+
+static inline double margin(const double *parts, double width, double peak, double faded) {
+    return margin_without_fit(parts, width, faded) + lesser(peak * parts[BY_PEAK], faded * parts[BY_FADING]);
+}
+
+/* Whether all limits hold forever within `radius` of the plan's resting point, with margins `caution` times as wide. */
+static inline int can_rest(const Plans *t, const double *plan, double radius, double caution) {
+    const double h = greater(plan[REST_LEVERAGE] + radius * t->leverage_reach + t->extra_leverage - t->usual_leverage, 0);
+    const double peak = greater(plan[PEAK], h), faded = greater(plan[FADED], h / sqrt(1 - t->fading * t->fading));
+    for (int row = 0; row < t->rows; row++) {
+        const double needed =
+            radius * t->row_reach[row] + caution * margin(parts_at(t, t->horizon + 1, row), plan[WIDTH], peak, faded);
+        if (!(RESTING(plan)[row] + needed <= t->high[row] && RESTING(plan)[row] - needed >= t->low[row])) return 0;
+    }
+    return 1;
+}
+
+/* Chooses where the plan comes to rest: as near to its state as leaves room, and at last at the centre. */
+static inline void aim(const Plans *t, double *plan, double *work) {
+    double *target = TARGET(plan);
+    for (int i = 0; i < t->rests; i++) work[i] = t->reach * dot(t->nearest + i * t->n, POINT(plan), t->n);
+    for (int i = 0; i < t->size; i++) target[i] = i < t->n + t->m ? dot(t->equilibria + i * t->rests, work, t->rests) : 0;
+    for (int attempt = 0;; attempt++) {
+        for (int row = 0; row < t->rows; row++)
+            RESTING(plan)[row] = row < t->limits ? limited(t, row, target) : target[t->n + row - t->limits];
+        plan[REST_LEVERAGE] = leverage(t, target);
+        if (attempt == 2 || t->reach == 0 || can_rest(t, plan, 0, 1.25)) return;
+        for (int i = 0; i < t->size; i++) target[i] = attempt ? 0 : 0.5 * target[i];
+    }
+}
+
+/* Moves a plan on by one step, and leaves its distance from rest in `work`. With `check`, says whether it still fits. */
+static inline int advance(const Plans *t, double *plan, double *work, int check) {
+    double *point = POINT(plan), *past = LEVERAGES(work) + t->horizon;
+    const double h = greater(leverage(t, point) + (plan[AGE] > 0 ? t->extra_leverage : 0) - t->usual_leverage, 0);
+    const double age = ++plan[AGE], width = plan[WIDTH], kept = t->fading * plan[FADED];
+    const double peak = plan[PEAK] = greater(plan[PEAK], h), faded = plan[FADED] = sqrt(kept * kept + h * h);
+    const double *parts = parts_at(t, age, 0);
+    predict(t, point, work);
+    copy(point, work, t->n);
+    if (check) {
+        *(past -= (int)age) = h;
+        for (int row = 0; row < t->limits; row++) {
+            const double value = limited(t, row, point), room = lesser(t->high[row] - value, value - t->low[row]);
+            if (margin(parts + row * PARTS, width, peak, faded) <= room) continue;
+            /* The exact sum is slower than its bound, so it is only taken where it may matter. */
+            const double left = room - margin_without_fit(parts + row * PARTS, width, faded);
+            if (!(left > 0 && dot(t->response + row * t->horizon, past, (int)age) <= left)) return 0;
+        }
+    }
+    if (age == 1) aim(t, plan, work);
+    for (int i = 0; i < t->n; i++) work[i] = point[i] - TARGET(plan)[i];
+    for (int row = t->limits; row < t->rows; row++) {
+        const double kept_free = margin(parts + row * PARTS, width, peak, faded);
+        const double low = t->low[row] + kept_free, high = t->high[row] - kept_free;
+        if (check && !(low <= high)) return 0;
+        point[t->n + row - t->limits] = clip(RESTING(plan)[row] + limited(t, row, work), low, high);
+    }
+    for (int i = 0; i < t->q; i++) {
+        const double began = BEGAN(plan)[i], moved = age * t->rate[i];
+        point[t->n + t->m + i] = (greater(began - moved, -t->half[i]) + lesser(began + moved, t->half[i])) / 2;
+    }
+    return 1;
+}
+
+static inline void begin_plan(const Plans *t, double *plan, const double *point, double width) {
+    plan[AGE] = plan[PEAK] = plan[FADED] = 0, plan[WIDTH] = width;
+    copy(POINT(plan), point, t->size);
+    copy(BEGAN(plan), point + t->n + t->m, t->q);
+}
+
+/* Rolls the backup out from `point`. Returns the length of the plan, or 0 if it does not fit. */
+static inline int roll_out(const Plans *t, const double *point, double width, double *work) {
+    double *plan = TRIAL(work), waiting = 0;
+    begin_plan(t, plan, point, width);
+    for (int i = 0; i < t->q; i++) waiting = greater(waiting, (t->half[i] + fabs(BEGAN(plan)[i])) / t->rate[i]);
+    for (int age = 1; age <= t->horizon; age++) {
+        if (!advance(t, plan, work, 1)) return 0;
+        if (age % END_STRIDE != 1 || age < waiting) continue;
+        double sum = 0;
+        for (int i = 0; i < t->n; i++) {
+            const double entry = dot(t->shape + i * t->n + i, work + i, t->n - i);
+            sum += entry * entry;
+        }
+        if (can_rest(t, plan, sqrt(sum), 1)) return age;
+    }
+    return 0;
+}
+
+/* Brings an action within the limits, to a whole number if it is discrete, and to single precision if asked. */
+static inline void cast(const Plans *t, double *action, int single) {
+    for (int i = 0; i < t->actions; i++) {
+        const double low = t->action_low[i], high = t->action_high[i];
+        action[i] = clip(t->discrete ? floor(action[i] + 0.5) : action[i], low, high);
+        if (!single) continue;
+        const float near = (float)action[i];
+        action[i] = low == high ? near : near > high ? nextafterf(near, -INFINITY) : near < low ? nextafterf(near, INFINITY) : near;
+    }
+}
+
+static inline void put_action(const Plans *t, const double *action, double *point) {
+    for (int i = 0; i < t->m; i++) {
+        const int at = (int)t->moved[i];
+        point[t->n + i] = (action[at] - t->rest_action[at]) / t->action_unit[i];
+    }
+}
+
+/* Writes the action of `plan`, with feedback on the way from it to `point`. Says whether the limits left it as it is. */
+static inline int follow(const Plans *t, const double *plan, const double *point, int single, double *action, double *work) {
+    int whole = 1;
+    for (int i = 0; i < t->n; i++) work[i] = point[i] - plan[i];
+    copy(action, t->rest_action, t->actions);
+    for (int i = 0; i < t->m; i++) {
+        const int row = t->limits + i;
+        const double wanted = plan[t->n + i] + limited(t, row, work), allowed = clip(wanted, t->low[row], t->high[row]);
+        action[(int)t->moved[i]] += t->action_unit[i] * allowed;
+        SECOND(work)[i] = wanted;
+    }
+    cast(t, action, single);
+    put_action(t, action, work);
+    for (int i = 0; i < t->m; i++) whole &= fabs(work[t->n + i] - SECOND(work)[i]) <= t->rounding[i] + 1e-9;
+    return whole;
+}
+
+/* Writes what the backup does at `point` with no plan to follow. */
+static inline void back_up(const Plans *t, const double *point, double width, int single, double *action, double *work) {
+    begin_plan(t, TRIAL(work), point, width);
+    aim(t, TRIAL(work), work);
+    follow(t, TARGET(TRIAL(work)), point, single, action, work);
+}
+
+static inline double width_of(const Plans *t, const double *memory) {
+    return memory[WIDENING] * (1 + t->startup * memory[UNSETTLED]);
+}
+
+/* Keeps the plan that begins with `action`, and copies the action to `out`, if that plan fits. */
+static inline int adopt(const Plans *t, double *memory, const double *action, double *out, double *work) {
+    for (int i = 0; i < t->slanted; i++)
+        if (dot(t->slanted_rows + i * t->actions, action, t->actions) > t->slanted_bounds[i]) return 0;
+    put_action(t, action, NOW(memory));
+    if (!roll_out(t, NOW(memory), width_of(t, memory), work)) return 0;
+    begin_plan(t, KEPT(memory), NOW(memory), width_of(t, memory));
+    memory[HAS_PLAN] = 1;
+    if (out != action) copy(out, action, t->actions);
+    return 1;
+}
+
+/* Moves `out` toward `wanted` for as long as plans fit. Says whether it moved. */
+static inline int approach(const Plans *t, double *memory, const double *wanted, int single, double *out, double *work) {
+    double *base = ACTIONS(work) + t->actions, *trial = base + t->actions, share = 0;
+    copy(base, out, t->actions);
+    for (int halving = 1; halving <= HALVINGS; halving++) {
+        const double next = share + 1.0 / (1 << halving);
+        for (int i = 0; i < t->actions; i++) trial[i] = base[i] + next * (wanted[i] - base[i]);
+        cast(t, trial, single);
+        if (adopt(t, memory, trial, out, work)) share = next;
+    }
+    return share > 0;
+}
+
+/* Filters one proposal into `out`, and returns the step's code. */
+static inline int plans_act(const Plans *t, double *memory, const double *proposal, int single, int project, double *out,
+                            double *work) {
+    double *wanted = ACTIONS(work), *partly = wanted + 3 * t->actions;
+    int usable = memory[KNOWN] && !memory[BLIND], covered = 0, changed = 0;
+    for (int i = 0; i < t->actions; i++) usable &= isfinite(proposal[i]) != 0;
+    copy(wanted, usable ? proposal : t->rest_action, t->actions);
+    cast(t, wanted, single);
+    if (!memory[KNOWN]) {
+        copy(out, wanted, t->actions);
+    } else if (!(covered = usable && adopt(t, memory, wanted, out, work))) {
+        if (memory[HAS_PLAN]) covered = follow(t, POINT(KEPT(memory)), NOW(memory), single, out, work);
+        else back_up(t, NOW(memory), width_of(t, memory), single, out, work);
+        if (usable) covered |= approach(t, memory, wanted, single, out, work);
+        if (!covered && !memory[BLIND]) covered = adopt(t, memory, out, out, work);
+        for (int i = 0; project && usable && covered && t->m > 1 && i < t->m; i++) {
+            const int at = (int)t->moved[i];
+            copy(partly, out, t->actions);
+            partly[at] = wanted[at];
+            if (out[at] != wanted[at] && !adopt(t, memory, partly, out, work)) approach(t, memory, partly, single, out, work);
+        }
+    }
+    for (int i = 0; i < t->actions; i++) changed |= out[i] != proposal[i];
+    copy(ISSUED(memory), out, t->actions);
+    return (changed ? PLAN_CHANGED : 0) | (covered && !memory[DOUBT] ? 0 : PLAN_UNCERTIFIED);
+}
+
+/* Scales the outputs and disturbances of a measurement, and says whether all of them are there. */
+static inline int read_measurement(const Plans *t, const double *measurement, double *values) {
+    int whole = 1;
+    for (int i = 0; i < t->p + t->q; i++) {
+        values[i] = (measurement[(int)t->picks[i]] - t->zero[i]) / t->unit[i];
+        if (!(fabs(values[i]) < 1e9)) values[i] = NAN, whole = 0;
+    }
+    return whole;
+}
+
+static inline int outside(const Plans *t, const double *disturbances) {
+    int found = 0;
+    for (int i = 0; i < t->q; i++) found |= fabs(disturbances[i]) > t->half[i] * (1 + 1e-6);
+    return found;
+}
+
+/* Fills in the regressors of a plant that rests at these outputs and disturbances. */
+static inline void at_rest(const Plans *t, const double *values, double *point, double *work) {
+    copy(work, values, t->p);
+    for (int i = 0; i < t->m; i++) {
+        const double input = dot(t->rest_input + i * (t->p + t->q), values, t->p + t->q);
+        work[t->p + i] = clip(input, t->low[t->limits + i], t->high[t->limits + i]);
+    }
+    copy(work + t->p + t->m, values + t->p, t->q);
+    for (int i = 0; i < t->n; i++) point[i] = dot(t->rest_state + i * (t->p + t->m + t->q), work, t->p + t->m + t->q);
+    copy(point + t->n, work + t->p, t->m + t->q);
+}
+
+/* Returns the length of the plan from `point`, or 0. If `own`, the first input is the backup's. */
+static inline int plans_probe(const Plans *t, double *point, double width, int own, double *work) {
+    if (own) {
+        back_up(t, point, width, 0, ACTIONS(work), work);
+        put_action(t, ACTIONS(work), point);
+    }
+    return roll_out(t, point, width, work);
+}
+
+/* Forgets the past, and takes the plant to be at rest. A widened tube stays. */
+static inline void plans_start(const Plans *t, double *memory, const double *measurement, double *work) {
+    const double widening = greater(memory[WIDENING], 1);
+    memset(memory, 0, (size_t)t->memory_size * sizeof *memory);
+    memory[WIDENING] = widening, memory[UNSETTLED] = t->settling;
+    if (!read_measurement(t, measurement, SECOND(work))) return;
+    memory[KNOWN] = 1, memory[DOUBT] = outside(t, SECOND(work) + t->p);
+    at_rest(t, SECOND(work), NOW(memory), work);
+}
+
+/* Returns the largest error as a multiple of the unwidened margin: of this step, and for a measured tube, so far. */
+static inline double weigh_error(const Plans *t, double *memory, const double *error, double h, double *work) {
+    double *running = RUNNING(memory), worst = 0;
+    for (int row = 0; row < t->limits; row++) {
+        const double *parts = parts_at(t, 1, row);
+        worst = greater(worst, (fabs(limited(t, row, error)) - parts[FIXED] - h * parts[BY_PEAK]) / parts[NOISE]);
+    }
+    if (t->narrowing == 0 || memory[UNSETTLED]) return worst;
+    for (int i = 0; i < t->m; i++) running[t->n + i] = limited(t, t->limits + i, running);
+    predict(t, running, work);
+    for (int i = 0; i < t->n; i++) running[i] = work[i] + (i < t->p ? error[i] : 0);
+    for (int row = 0; row < t->rows; row++) {
+        const double *parts = parts_at(t, t->horizon + 1, row);
+        worst = greater(worst, (fabs(limited(t, row, running)) - parts[FIXED]) / parts[NOISE]);
+    }
+    return worst;
+}
+
+/* Moves the kept plan on, and says whether the plant is still within its tube. */
+static inline int in_tube(const Plans *t, double *memory, double *work) {
+    double *plan = KEPT(memory);
+    advance(t, plan, work, 0);
+    for (int i = 0; i < t->n; i++) work[i] = NOW(memory)[i] - POINT(plan)[i];
+    for (int row = 0; row < t->rows; row++)
+        if (fabs(limited(t, row, work)) > margin(parts_at(t, plan[AGE], row), plan[WIDTH], plan[PEAK], plan[FADED])) return 0;
+    return 1;
+}
+
+/* Takes the action that the plant got and the measurement that followed, and returns what to add to the step's code. */
+static inline int plans_observe(const Plans *t, double *memory, const double *action, const double *measurement, double *work) {
+    double *now = NOW(memory), *values = SECOND(work), *next = TRIAL(work), *disturbances = now + t->n + t->m;
+    int code = 0, overruled = 0, jumped = 0;
+    for (int i = 0; i < t->safe_count; i++)
+        if (dot(t->safe_rows + i * t->states, measurement, t->states) > t->safe_bounds[i]) code = PLAN_VIOLATION;
+    if (!memory[KNOWN]) return plans_start(t, memory, measurement, work), code;
+    put_action(t, ISSUED(memory), work);
+    put_action(t, action, now);
+    for (int i = 0; i < t->m; i++) overruled |= !(fabs(now[t->n + i] - work[t->n + i]) <= t->rounding[i] / 2);
+    const double h = greater(leverage(t, now) - t->usual_leverage, 0), width = width_of(t, memory);
+    const int blind = !read_measurement(t, measurement, values), unsure = blind || memory[BLIND] || memory[UNSETTLED];
+    predict(t, now, next);
+    /* A missing value is replaced by its prediction. `values` goes on as the error of the prediction. */
+    for (int i = 0; i < t->p; i++) next[i] += values[i] = isnan(values[i]) ? 0 : values[i] - next[i];
+    for (int i = 0; i < t->q; i++) {
+        if (isnan(values[t->p + i])) continue;
+        jumped |= fabs(values[t->p + i] - disturbances[i]) > t->rate[i] * (1 + 1e-6) + 1e-6;
+        disturbances[i] = values[t->p + i];
+    }
+    copy(now, next, t->n);
+    const double error = weigh_error(t, memory, values, h, work);
+    const int strayed = memory[HAS_PLAN] && !in_tube(t, memory, work) && !blind, broken = jumped || outside(t, disturbances);
+    if (strayed || overruled || broken) memory[HAS_PLAN] = 0;
+    memory[DOUBT] = blind ? lesser(memory[DOUBT] + 2, t->settling + 1) : greater(memory[DOUBT] - 1, broken);
+    memory[WIDENING] = 1 + (memory[WIDENING] - 1) * t->narrowing;
+    if (overruled || broken) code |= PLAN_UNCERTIFIED;
+    if (!unsure) {
+        code |= (error > width ? PLAN_EXCEEDED : 0) | (strayed && !overruled && !broken ? PLAN_EXIT : 0);
+        if (error > width) memory[WIDENING] = lesser(1.2 * error, t->most_widening);
+    } else if (error > width) { /* The guess of the past was wrong, which says nothing against the model. */
+        code |= PLAN_UNCERTIFIED;
+        memory[DOUBT] = greater(memory[DOUBT], memory[UNSETTLED] - 1);
+    }
+    memory[UNSETTLED] = blind ? t->settling : greater(memory[UNSETTLED] - 1, 0), memory[BLIND] = blind;
+    return code;
+}
+#endif

@@ -1,0 +1,208 @@
+"""A plan certificate laid out for the run time."""
+
+from dataclasses import dataclass, fields
+from functools import cached_property
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.proof.closed_loop import disturbance_ranges, input_rounding
+from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.plan_end import PlanEnd
+from safe_shield.proof.tube import Tube
+
+# Just after a start the filters hold one noisy sample, so the noise's margins begin wider by this share.
+_STARTUP = 0.5
+# A widened tube leaves at least this share of the room at the centre, and narrows by 1/e in this many stretches.
+_LEFT_BY_WIDENING = 0.3
+_NARROWING_STRETCHES = 200
+# Priors for the past of a plant at rest: how far its outputs drifted over the filters' memory, and its input.
+_DRIFT, _ANY_INPUT = 0.1, 100.0
+
+
+@dataclass(frozen=True, eq=False)
+class PlanTables:
+    """What `plans.h` reads, in this order. All is scaled and measured from the centre, unless it says otherwise."""
+
+    p: int  # Outputs, inputs, disturbances and the length of the state.
+    m: int
+    q: int
+    n: int
+    rows: int  # Limits: those on outputs, then one per input.
+    horizon: int
+    rests: int  # The dimension of the equilibria.
+    states: int  # The lengths of a measurement without its disturbances, and of an action.
+    actions: int
+    safe_count: int
+    slanted: int
+    discrete: bool
+    settling: int
+    fading: float
+    reach: float
+    base_leverage: float
+    extra_leverage: float
+    usual_leverage: float
+    leverage_reach: float
+    startup: float  # The widening for each step that is left until the filters have settled.
+    most_widening: float
+    narrowing: float  # 0 for a proved tube, which never widens.
+    picks: Array  # Where the outputs and disturbances are in a measurement, with their centre and scale.
+    zero: Array
+    unit: Array
+    moved: Array  # Where the inputs are in an action. The next four are in the user's units.
+    rest_action: Array
+    action_unit: Array
+    action_low: Array
+    action_high: Array
+    rounding: Array
+    slanted_rows: Array  # The limits that mix actions, and the safe set, in the user's units.
+    slanted_bounds: Array
+    safe_rows: Array
+    safe_bounds: Array
+    coefficients: Array
+    poles: Array
+    sources: Array
+    whiten: Array
+    offset: Array
+    gain: Array
+    output_rows: Array
+    low: Array
+    high: Array
+    shape: Array
+    row_reach: Array
+    equilibria: Array
+    nearest: Array
+    half: Array  # The range and the rate of each disturbance.
+    rate: Array
+    rest_input: Array  # From outputs and disturbances to the input that has held the plant there,
+    rest_state: Array  # and from all three to the state.
+    margins: Array  # By age, limit and part: noise, fixed, by_peak, by_fading, echo.
+    response: Array
+
+    @cached_property
+    def packed(self) -> bytes:
+        """The tables as doubles, for the compiled kernel."""
+        return np.concatenate([np.ravel(getattr(self, each.name)) for each in fields(self)], dtype=np.float64).tobytes()
+
+    @property
+    def size(self) -> int:
+        """The number of regressors."""
+        return self.n + self.m + self.q
+
+    @property
+    def start_width(self) -> float:
+        """The factor on the noise's margins at a start."""
+        return 1 + self.startup * self.settling
+
+    def at_rest(self, values: Array) -> Array:
+        """Return the regressors of plants that rest at these outputs and disturbances."""
+        inputs = np.clip(values @ self.rest_input.T, self.low[-self.m :], self.high[-self.m :])
+        signals = np.hstack([values[:, : self.p], inputs, values[:, self.p :]])
+        return np.hstack([signals @ self.rest_state.T, signals[:, self.p :]])
+
+
+def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd) -> PlanTables:
+    """Derive the tables from a certificate and its margins."""
+    request, signals, model, backup = certificate.request, certificate.signals, certificate.model, certificate.backup
+    (p, m, q), filters, measured = signals.counts, model.filters, certificate.measured
+    measures = np.r_[:p, p + m : p + m + q]
+    action_low, action_high = _action_box(certificate)
+    slanted = np.count_nonzero(request.action_set.F, axis=1) > 1
+    _, half, rate = disturbance_ranges(request, signals, backup.horizon)
+    rest_input, rest_state = _rest_maps(certificate)
+    affordable = float(((1 - _LEFT_BY_WIDENING) * end.spare / (tube.noise[-1] + 1e-300)).min())
+    return PlanTables(
+        p=p,
+        m=m,
+        q=q,
+        n=filters.size,
+        rows=len(tube.low),
+        horizon=backup.horizon,
+        rests=end.equilibria.shape[1],
+        states=request.safe_set.dim,
+        actions=request.action_set.dim,
+        safe_count=len(request.safe_set.g),
+        slanted=int(slanted.sum()),
+        discrete=request.discrete,
+        settling=filters.settling,
+        fading=backup.fading,
+        reach=backup.reach,
+        base_leverage=1 / model.samples if model.samples else 0.0,
+        extra_leverage=tube.extra_leverage,
+        usual_leverage=tube.usual_leverage,
+        leverage_reach=end.leverage_reach,
+        startup=min(_STARTUP, affordable) / filters.settling if filters.depth else 0.0,
+        most_widening=1.0 if measured is None else 1 + affordable,
+        narrowing=0.0 if measured is None else 1 - 1 / (_NARROWING_STRETCHES * measured.stretch_length),
+        picks=np.array([*signals.outputs, *range(request.safe_set.dim, request.safe_set.dim + q)]),
+        zero=(signals.origin + signals.scale * backup.centre)[measures],
+        unit=signals.scale[measures],
+        moved=np.array(signals.inputs),
+        rest_action=signals.actions(backup.centre[p : p + m]),
+        action_unit=signals.scale[p : p + m],
+        action_low=action_low,
+        action_high=action_high,
+        rounding=input_rounding(request, signals),
+        slanted_rows=request.action_set.F[slanted],
+        slanted_bounds=request.action_set.g[slanted],
+        safe_rows=request.safe_set.F,
+        safe_bounds=request.safe_set.g,
+        coefficients=model.coefficients,
+        poles=filters.wiring[0],
+        sources=filters.wiring[1],
+        whiten=model.whiten,
+        offset=model.whiten @ (backup.centre[filters.origins()[0]] - model.mean),
+        gain=backup.gain,
+        output_rows=tube.loop.rows[:-m, :p],
+        low=tube.low,
+        high=tube.high,
+        shape=end.shape,
+        row_reach=end.row_reach,
+        equilibria=end.equilibria,
+        nearest=end.nearest,
+        half=half,
+        rate=rate,
+        rest_input=rest_input,
+        rest_state=rest_state,
+        margins=np.stack([tube.noise, tube.fixed, tube.by_peak, tube.by_fading, tube.echo], axis=2),
+        response=tube.response.T,
+    )
+
+
+def _action_box(certificate: PlanCertificate) -> tuple[Array, Array]:
+    """Return the bounds of an action, with the user's own numbers wherever they are what binds."""
+    signals, action_set = certificate.signals, certificate.request.action_set
+    box, stated = (
+        np.array([signals.actions(end) for end in signals.input_box(action_set)]),
+        np.array(action_set.bounds()),
+    )
+    low, high = np.where(np.abs(box - stated) <= 1e-8 * (box[1] - box[0]), stated, box)
+    return low, high
+
+
+def _rest_maps(certificate: PlanCertificate) -> tuple[Array, Array]:
+    """Guess the past from one measurement: a constant input, and outputs that drift only as the model demands.
+
+    A measured speed, say, implies that the position was moving. The unknowns are the input `u` and the drift `r` per
+    step; they make the model's next output `y + r` as nearly as the noise allows.
+    """
+    model, (p, m, q) = certificate.model, certificate.signals.counts
+    signals, ages = model.filters.origins()
+    constant = np.eye(p + m + q)[signals]
+    by_drift = -ages[:, None] * constant[:, :p]
+    whiten = np.linalg.inv(model.spread)
+    miss, miss_by_drift = (
+        whiten @ (np.eye(*each.shape)[:p] - model.coefficients @ each) for each in (constant, by_drift)
+    )
+    drift_prior = np.eye(p) * (1 + ages[signals < p].max()) / _DRIFT
+    joint = np.block(
+        [
+            [miss[:, p : p + m], miss_by_drift],
+            [np.eye(m) / _ANY_INPUT, np.zeros((m, p))],
+            [np.zeros((p, m)), drift_prior],
+        ]
+    )
+    given = np.pad(np.delete(miss, np.s_[p : p + m], axis=1), ((0, m + p), (0, 0)))
+    rest_input = -np.linalg.lstsq(joint, given, rcond=1e-15)[0][:m]
+    drift = -np.linalg.lstsq(np.vstack([miss_by_drift, drift_prior]), np.pad(miss, ((0, p), (0, 0))), rcond=1e-15)[0]
+    return rest_input, (constant + by_drift @ drift)[: model.filters.size]

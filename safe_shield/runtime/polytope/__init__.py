@@ -1,0 +1,1 @@
+"""The polytope shield at run time."""
