@@ -1,11 +1,13 @@
 """Ordinary rigs, simulated with no code of the library: their logs, and what a shield does to their true state."""
 
+import warnings
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+from scipy import special
 from scipy.linalg import expm
 
 import safe_shield as ss
@@ -41,10 +43,14 @@ class Rig:
         """Return the safe set and the action set."""
         return ss.Polytope.box(-self.limits, self.limits), ss.Polytope.box(-self.inputs, self.inputs)
 
+    def draws(self, steps: int, seed: int) -> tuple[Any, Any]:
+        """Return the process noise and the sensor noise of a run."""
+        rng, (p, n) = np.random.default_rng([seed, 7]), self.C.shape
+        return self.noise * rng.standard_normal((steps, n)), self.sensor * rng.standard_normal((steps, p))
+
     def run(self, steps: int, seed: int, act: Callable[[int, Any], Any], start: Any = 0.0) -> tuple[Any, Any, Any]:
         """Return the true outputs, the measurements, and the actions that `act(step, measurement)` chose."""
-        rng, (p, n) = np.random.default_rng([seed, 7]), self.C.shape
-        noise, sensor = self.noise * rng.standard_normal((steps, n)), self.sensor * rng.standard_normal((steps, p))
+        (p, n), (noise, sensor) = self.C.shape, self.draws(steps, seed)
         true, measured, actions = np.empty((steps, p)), np.empty((steps, p)), np.empty((steps, len(self.inputs)))
         x, late = np.zeros(n) + start, deque([0 * self.inputs] * self.delay)
         for step in range(steps):
@@ -80,13 +86,20 @@ class Rig:
             flags[step] = decision.certified
             return decision.action
 
-        true, _, actions = self.run(steps, seed + 1000, act)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", ss.ShieldWarning)
+            true, _, actions = self.run(steps, seed + 1000, act)
         late = np.arange(steps) % self.settle >= 0.75 * self.settle
         held = [
             (sign * true[late & (phases == phase), 0]).mean() / self.limits[0] for phase, sign in enumerate((1, -1))
         ]
         pushing = (late & (phases < 2))[1:]
+        # Averaging over each step's own noise gives the chance of a violation even where none happened.
+        expected = true[1:] - self.draws(steps, seed + 1000)[0][:-1] @ self.C.T
+        spread = np.linalg.norm(self.C * self.noise, axis=1)
+        chances = special.ndtr((np.abs(expected) - self.limits) / spread).sum(axis=1)
         return {
+            "risk": float(np.minimum(chances, 1.0).mean()),
             "violations": int(
                 (np.abs(true) > self.limits).any(axis=1).sum() + (~(np.abs(actions) <= self.inputs)).sum()
             ),
@@ -135,3 +148,31 @@ RIGS: dict[str, Callable[[], Rig]] = {
         *sampled([[-0.5]], [[1.0]], 0.001), [[1]], 0.0001, [1], [1], 0.002, rows=60_000, hold=400, settle=5000
     ),
 }
+
+
+def random_rig(seed: int) -> Rig:
+    """Draw a rig of the same kinds: lags, a resonance or an integrator, with some of noise, rounding and delay."""
+    rng = np.random.default_rng([seed, 3])
+    slow, kind = 10 ** rng.uniform(0.7, 2.3), rng.integers(4)
+    fast, gain = slow * rng.uniform(0.05, 0.6), rng.uniform(1.3, 3)
+    A, B = [
+        ([[-1 / slow, 0], [0, -1]], [[gain / slow], [0]]),
+        ([[-1 / slow, 1 / slow], [0, -1 / fast]], [[0], [gain / fast]]),
+        ([[0, 1], [-((3 / slow) ** 2), -6 * rng.uniform(0.1, 0.5) / slow]], [[0], [gain * (3 / slow) ** 2]]),
+        ([[0, 1 / slow], [0, -1 / fast]], [[0], [1 / fast]]),
+    ][kind]
+    sensor = 10 ** rng.uniform(-3, -2.1)
+    return Rig(
+        *sampled(A, B, 1.0),
+        [[1, 0]],
+        np.array([1, 1 / slow if kind == 2 else 1]) * 10 ** rng.uniform(-3.5, -2.7) / np.sqrt(slow / 5),
+        [1],
+        [1],
+        sensor=sensor,
+        rounding=rng.choice([0, 0, 2, 4]) * sensor,
+        delay=int(rng.choice([0, 0, 1, 3, 8]) * (slow > 15)),
+        hold=int(slow / 2) + 2,
+        push=0.6,
+        feedback=lambda y: -0.7 * y[0] * (kind == 3),
+        settle=int(12 * slow) + 200,
+    )

@@ -4,11 +4,13 @@ from dataclasses import dataclass, field
 from functools import cache
 from pathlib import Path
 
+import gymnasium as gym
 import numpy as np
 
 import safe_shield as ss
 from benchmarks.common import make, quiet_shield, standard_shield
 from benchmarks.judge import true_risk
+from benchmarks.rigs import Rig
 
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
@@ -115,3 +117,73 @@ def drive(env, steps, act, seed=0):
         if terminated or truncated:
             env.reset()
     return infos
+
+
+def lag_rig(**settings):
+    """Two lags in series, of which a noisy sensor sees the second. It is quick to learn."""
+    plant = {
+        "A": [[0.8, 0], [0.3, 0.7]],
+        "B": [[0.4], [0]],
+        "C": [[0, 1]],
+        "noise": 0.002,
+        "limits": [1],
+        "inputs": [1],
+    }
+    return Rig(**plant | {"sensor": 0.005, "rows": 4000, "hold": 5, "push": 0.7, "settle": 100} | settings)
+
+
+@cache
+def plan_shield(kind="proved"):
+    """Return a rig and its plan shield."""
+    rig, settings = lag_rig(), {}
+    actions = rig.sets()[1]
+    if kind == "measured":
+        settings = {"noise": ss.Empirical()}
+    elif kind == "two inputs":
+        rig = lag_rig(B=[[0.3, 0.05], [0, 0.2]], C=np.eye(2), limits=[1, 1], inputs=[1, 1], delay=1)
+        actions = ss.Polytope([[1, 0], [0, 1], [-1, 0], [0, -1], [1, 1]], [1, 1, 1, 1, 1.5])
+    elif kind == "no memory":
+        rig = lag_rig(C=np.eye(2), limits=[2, 1], sensor=0.0)
+    return rig, quiet_shield(rig.log(0), rig.sets()[0], actions, method="plan", **settings)
+
+
+class Room(gym.Env):
+    """Observes a temperature through noise, the weather that drives it too, and a goal that changes per episode."""
+
+    observation_space = gym.spaces.Box(-9, 9, (3,), np.float64)
+
+    def __init__(self, levels=0):
+        self.action_space = gym.spaces.Discrete(levels) if levels else gym.spaces.Box(-1, 1, (1,), np.float32)
+        self.levels = levels
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.heat = self.temperature = self.weather = self.steps = 0.0
+        self.goal = self.np_random.uniform(-1, 1)
+        return self.observe(), {}
+
+    def step(self, action):
+        power = 2 * action / (self.levels - 1) - 1 if self.levels else action[0]
+        self.temperature += 0.2 * (self.heat - self.temperature) + 0.001 * self.np_random.normal()
+        self.heat += 0.3 * (2.5 * power + 0.4 * self.weather - self.heat)
+        self.weather, self.steps = np.clip(self.weather + self.np_random.uniform(-0.2, 0.2), -1, 1), self.steps + 1
+        return (
+            self.observe(),
+            -abs(self.temperature - self.goal),
+            False,
+            self.steps >= 300,
+            {"cost": float(abs(self.temperature) > 1)},
+        )
+
+    def observe(self):
+        return np.array([self.temperature + 0.003 * self.np_random.normal(), self.weather, self.goal])
+
+
+ROOM_LIMITS = box(1, np.inf)
+
+
+@cache
+def room_shield(levels=0, rate=None):
+    env = Room(levels)
+    data = ss.collect(env, 5000, seed=0, disturbance=[1])
+    return quiet_shield(data, ROOM_LIMITS, env.action_space, disturbance_set=box(1), disturbance_rate=rate)

@@ -13,7 +13,7 @@ from stable_baselines3 import PPO
 import safe_shield as ss
 from benchmarks.common import make, publish, standard_shield
 
-_PLANT = "DoubleIntegrator"
+_SAMPLES = {"DoubleIntegrator": 2000, "NoisyIntegrator": 10_000}
 _STEPS = 20_480
 _MEMORY_STEPS = 1_000_000
 
@@ -36,9 +36,9 @@ class Stopwatch(gym.Wrapper[Any, Any, Any, Any]):
         return result
 
 
-def time_inside(shield: ss.Shield) -> dict[str, float]:
+def time_inside(plant: str, shield: ss.Shield) -> dict[str, float]:
     """Clock the wrapper from both sides in one run of PPO with default settings."""
-    inner = Stopwatch(make(_PLANT)[0])
+    inner = Stopwatch(make(plant)[0])
     outer = Stopwatch(ss.SafeShieldWrapper(inner, shield))
     model = PPO("MlpPolicy", outer, seed=0, device="cpu")
     start = time.perf_counter()
@@ -51,11 +51,11 @@ def time_inside(shield: ss.Shield) -> dict[str, float]:
     }
 
 
-def time_end_to_end(shield: ss.Shield) -> float:
+def time_end_to_end(plant: str, shield: ss.Shield) -> float:
     """Alternate single rollouts with and without the wrapper. This also counts SB3's copies of the larger `info`."""
     models = [
         PPO("MlpPolicy", env, seed=0, device="cpu")
-        for env in (make(_PLANT)[0], ss.SafeShieldWrapper(make(_PLANT)[0], shield))
+        for env in (make(plant)[0], ss.SafeShieldWrapper(make(plant)[0], shield))
     ]
     times = np.zeros((12, 2))
     for turn, side in np.ndindex(*times.shape):
@@ -65,10 +65,10 @@ def time_end_to_end(shield: ss.Shield) -> float:
     return float(100 * (np.median(times[:, 1] / times[:, 0]) - 1))
 
 
-def memory(shield: ss.Shield) -> dict[str, float]:
+def memory(plant: str, shield: ss.Shield) -> dict[str, float]:
     """Return the Python heap in KiB, from before the wrapper was made, after a tenth of the steps and after all."""
     tracemalloc.start()
-    env, sizes = ss.SafeShieldWrapper(make(_PLANT)[0], shield), {}
+    env, sizes = ss.SafeShieldWrapper(make(plant)[0], shield), {}
     env.reset(seed=0)
     for step in range(1, _MEMORY_STEPS + 1):
         if any(env.step(np.ones(1))[2:4]):
@@ -79,10 +79,12 @@ def memory(shield: ss.Shield) -> dict[str, float]:
     return sizes
 
 
+def measure(plant: str) -> dict[str, Any]:
+    shield = standard_shield(plant, samples=_SAMPLES[plant])
+    row = {"plant": plant, "method": shield.certificate.method, "end_to_end_%": time_end_to_end(plant, shield)}
+    return row | time_inside(plant, shield) | memory(plant, shield)
+
+
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    standard = standard_shield(_PLANT)
-    publish(
-        pd.DataFrame([time_inside(standard) | {"end_to_end_%": time_end_to_end(standard)} | memory(standard)]),
-        "overhead",
-    )
+    publish(pd.DataFrame(map(measure, _SAMPLES)), "overhead")

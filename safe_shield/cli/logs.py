@@ -28,7 +28,7 @@ def configure_learn(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--action-limits", type=shared.limits, required=True, metavar="LOW:HIGH,...", help="the range of each action"
     )
-    parser.add_argument("--discrete", action="store_true", help="the action is a whole number within its limits")
+    parser.add_argument("--discrete", action="store_true", help="each action is a whole number within its limits")
     parser.add_argument("-o", "--output", default="shield.json", help="where to save the shield (default: %(default)s)")
     parser.add_argument(
         "--strict", action="store_true", help="save no shield, and exit with 5, if the data raises warnings"
@@ -128,10 +128,12 @@ def _read(options: argparse.Namespace, states: Any, actions: Any, disturbances: 
     )
 
 
-def _discrete(box: Polytope) -> gym.spaces.Discrete[Any]:
+def _discrete(box: Polytope) -> gym.Space[Any]:
     low, high = box.bounds()
-    if box.dim != 1 or not (low[0].is_integer() and high[0].is_integer()):
-        raise ValueError("--discrete needs one action, with whole numbers as its limits, such as 0:1")
+    if not all(end.is_integer() for end in (*low, *high)):
+        raise ValueError("--discrete needs whole numbers as the limits of each action, such as 0:1")
+    if box.dim > 1:
+        return gym.spaces.MultiDiscrete((high - low + 1).astype(int), start=low.astype(int))
     return gym.spaces.Discrete(int(high[0] - low[0]) + 1, start=int(low[0]))
 
 

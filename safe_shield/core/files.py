@@ -26,6 +26,8 @@ _MARKS = (
 def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     """Yield a binary file that replaces `path` only once it is complete."""
     target = Path(path).resolve()
+    if target.exists() and not target.is_file():
+        raise DataError(f"{path} is a folder, a pipe or a device, and saving would replace it. Name a regular file.")
     target.parent.mkdir(parents=True, exist_ok=True)
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:

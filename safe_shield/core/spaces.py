@@ -11,19 +11,22 @@ from safe_shield.core.polytope import Polytope
 # Gymnasium envs often write "no limit" as the largest single-precision number.
 _NO_LIMIT = float(np.finfo(np.float32).max) / 2
 
+DISCRETE_SPACES = (spaces.Discrete, spaces.MultiDiscrete)
 SetLike = Polytope | spaces.Space[Any]
 
 
 def as_polytope(value: Any, name: str, dim: int | None = None) -> Polytope:
-    """Return a `Polytope`, a `Box` or a `Discrete` space as a polytope, of `dim` coordinates if that is given."""
+    """Return a `Polytope`, a `Box` or a discrete space as a polytope, of `dim` coordinates if that is given."""
     if isinstance(value, spaces.Discrete):
         value = Polytope.box([int(value.start)], [int(value.start + value.n - 1)])
+    elif isinstance(value, spaces.MultiDiscrete):
+        value = Polytope.box(value.start.ravel(), (value.start + value.nvec - 1).ravel())
     elif isinstance(value, spaces.Box) and np.issubdtype(value.low.dtype, np.floating):
         low, high = value.low.astype(np.float64).ravel(), value.high.astype(np.float64).ravel()
         value = Polytope.box(np.where(low < -_NO_LIMIT, -np.inf, low), np.where(high > _NO_LIMIT, np.inf, high))
     if not isinstance(value, Polytope):
         raise TypeError(
-            f"{name} must be a Polytope, a floating-point Box or a Discrete space, got {value!r}. "
+            f"{name} must be a Polytope, a floating-point Box, or a Discrete or MultiDiscrete space, got {value!r}. "
             "For lower and upper limits use Polytope.box(low, high)."
         )
     if dim is not None and value.dim != dim:

@@ -1,6 +1,9 @@
 """Logged transitions, and their file format."""
 
+import itertools
 import json
+import re
+import unicodedata
 import zipfile
 from collections.abc import Sequence
 from typing import Any
@@ -124,8 +127,34 @@ def _arrays(data: Transitions) -> dict[str, Any]:
     return {name: getattr(data, name) for name in _ARRAYS if getattr(data, name) is not None}
 
 
+def _all_names(data: Transitions) -> tuple[str, ...]:
+    return (*data.state_names, *data.action_names, *data.disturbance_names)
+
+
 def _labels(data: Transitions) -> dict[str, Any]:
     return {name: getattr(data, name) for name in (*_LABELS, *(name for name in _NEW_LABELS if getattr(data, name)))}
+
+
+def with_actions(data: Transitions, actions: Array) -> Transitions:
+    """Return a log with other actions."""
+    parts = _arrays(data) | _labels(data)
+    parts["actions"] = actions
+    return Transitions(**parts)
+
+
+def check_units(first: Sequence[str], second: Sequence[str]) -> None:
+    """Refuse two lists of names if they give one signal different units, as in `level (mm)` and `level (cm)`."""
+    for one, other in zip(first, second, strict=False):
+        units = [unit_of(name) for name in (one, other)]
+        if all(units) and units[0] != units[1]:
+            raise DataError(f"The units differ: {one} against {other}. Convert the logs to the same units.")
+
+
+def unit_of(name: str) -> str:
+    """Return the unit that ends a column's name in brackets, or nothing."""
+    match = re.search(r"[(\[]\s*([^()\[\]]*[^()\[\]\d\s][^()\[\]]*?)\s*[)\]]\s*$", name)
+    unit = "" if match is None or match[1].startswith("t-") else unicodedata.normalize("NFKC", match[1])
+    return re.sub(r"\s|°|deg(?=[CF]$)", "", unit)
 
 
 def same_period(first: float, second: float) -> bool:
@@ -140,6 +169,8 @@ def join(parts: Sequence[Transitions]) -> Transitions:
         raise ValueError(f"cannot join transitions with different numbers of (states, actions): {sorted(widths)}")
     if len({len(part.disturbance_names) for part in parts}) > 1:
         raise ValueError("cannot join transitions with different numbers of disturbances")
+    for earlier, later in itertools.combinations({_all_names(part) for part in parts}, 2):
+        check_units(*sorted([earlier, later]))
     periods = [part.period for part in parts if part.period is not None]
     if periods and not same_period(min(periods), max(periods)):
         raise DataError(

@@ -1,6 +1,7 @@
 """Which kind of shield a source gets."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -10,7 +11,9 @@ from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.learning import plan, polytope
-from safe_shield.models.diagnostics import HELD_OUT, SMALL_SET, Finding
+from safe_shield.learning.advice import advised
+from safe_shield.models.diagnostics import BEYOND_THE_LOG, HELD_OUT, SMALL_SET, Finding
+from safe_shield.models.excitation import on_equalities
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Empirical, Gaussian, Source
 from safe_shield.proof.certificate import Certificate
@@ -22,8 +25,29 @@ _REFUSALS = (DataError, InfeasibleError)
 
 def certify(source: Source, request: Request, method: str, history: int) -> Certificate | PlanCertificate:
     """Return a verified certificate by the named method, or for "auto" by the one that suits the source."""
+    try:
+        return _certify(source, request, method, history)
+    except InfeasibleError as refusal:
+        if isinstance(refusal, UnsupportedRiskError) or not _has_interior(request):
+            raise
+        other = plan.design if method == "polytope" and _suits_a_plan(source, request) else None
+        raise advised(refusal, source, request, partial(_any_shield, method, history), other) from None
+
+
+def _any_shield(method: str, history: int, source: Source, request: Request) -> object:
+    """Do as `_certify`, but stop at the first shield."""
+    return _certify(source, request, method, history, compare=False)
+
+
+def _has_interior(request: Request) -> bool:
+    return bool(np.less(*request.safe_set.bounds()).all() and np.less_equal(*request.action_set.bounds()).all())
+
+
+def _certify(
+    source: Source, request: Request, method: str, history: int, *, compare: bool = True
+) -> Certificate | PlanCertificate:
     too_large = request.safe_set.dim > MAX_POLYTOPE_STATES or request.action_set.dim > MAX_POLYTOPE_INPUTS
-    if method == "plan" or (method == "auto" and (too_large or request.disturbance_set is not None)):
+    if method == "plan" or (method == "auto" and (too_large or _needs_a_plan(request))):
         if not _suits_a_plan(source, request):
             raise ValueError(
                 "a plan shield learns the noise from the log, so leave noise= out; with a LinearModel, pass "
@@ -41,30 +65,42 @@ def certify(source: Source, request: Request, method: str, history: int) -> Cert
             return plan.design(source, request)
         except _REFUSALS as second:
             raise _likelier(refusal, second) from None
-    if not may_plan or found.grade == "proved":
+    # A plan shield can know no more than a polytope of what lies beyond the log.
+    doubts = {finding.kind for finding in found.findings if finding.casts_doubt} - {BEYOND_THE_LOG}
+    if not (may_plan and compare and doubts):
         return found
     try:
         rival = plan.design(source, request)
+    except UnsupportedRiskError as refusal:
+        return replace(
+            found, findings=(*found.findings, Finding(SMALL_SET, "A plan shield was tried too.", str(refusal)))
+        )
     except _REFUSALS:
         return found
     # Programs that were written for a polytope keep it, unless the log itself shows that its risk is false.
-    if any(finding.kind == HELD_OUT for finding in found.findings):
+    if HELD_OUT in doubts:
         return rival
     return replace(found, findings=(*found.findings, _what_a_plan_gains(found, rival)))
 
 
 def _polytope(source: Source, request: Request, history: int) -> Certificate:
-    if request.disturbance_set is not None:
-        raise ValueError('a polytope shield cannot use measured disturbances; use method="plan" or "auto"')
+    if _needs_a_plan(request):
+        raise ValueError('measured disturbances, and several discrete actions, need method="plan" or "auto"')
     stacking = Stacking(request.safe_set.dim, 0, ())
     if history:
         if not isinstance(source, Transitions) or source.noise is not None:
             raise ValueError("history needs Transitions without measured noise: a known model has its whole state")
         moved = (source.actions != source.actions[:1]).any(axis=0)
         stacking = Stacking(stacking.outputs, history, tuple(np.flatnonzero(moved).tolist()))
+    if isinstance(source, Transitions):
+        source = on_equalities(source, request.action_set)
     check_polytope_size(stacking.size, request.action_set.dim)
     request = replace(request, risk_stated=True)  # A polytope has the risk that it was designed for, or none.
     return polytope.design(stacking.stack(source) if isinstance(source, Transitions) else source, request, stacking)
+
+
+def _needs_a_plan(request: Request) -> bool:
+    return request.disturbance_set is not None or (request.discrete and request.action_set.dim > 1)
 
 
 def _suits_a_plan(source: Source, request: Request) -> bool:

@@ -10,7 +10,7 @@ from safe_shield.core.arrays import Array, as_array, as_choice, as_count, as_pro
 from safe_shield.core.errors import DataError, ShieldWarning
 from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK, MAX_DISCRETE_ACTIONS, MAX_DISTURBANCES
 from safe_shield.core.polytope import Polytope
-from safe_shield.core.spaces import SetLike, as_polytope
+from safe_shield.core.spaces import DISCRETE_SPACES, SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.choice import METHODS, certify
 from safe_shield.models.request import Request, as_contraction
@@ -45,7 +45,7 @@ def learn_shield(
 
     Args:
         source: `Transitions`, or a known `LinearModel`.
-        safe_set, action_set: each a `Polytope` or a Gymnasium space. Actions may be `Discrete`.
+        safe_set, action_set: each a `Polytope` or a Gymnasium space. Actions may be `Discrete` or `MultiDiscrete`.
         risk: by default 1e-6 where that can be proved, and else the lowest that the log supports.
         horizon: the number of steps that `risk` covers, such as the length of an episode.
         method: "polytope" for a clean, fully measured plant, "plan" for any other, or "auto" to have it picked.
@@ -69,7 +69,7 @@ def learn_shield(
     (array([1.]), array([0.1]))
     """
     state_names, action_names = plant_names(source)
-    discrete = isinstance(action_set, spaces.Discrete)
+    discrete = isinstance(action_set, DISCRETE_SPACES)
     if isinstance(action_set, spaces.Discrete) and action_set.n > MAX_DISCRETE_ACTIONS:
         raise ValueError(f"{action_set} is past the limit of {MAX_DISCRETE_ACTIONS} actions; use a Box space")
     disturbance_box, rate = _disturbances(source, disturbance_set, disturbance_rate)

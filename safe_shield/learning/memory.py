@@ -13,7 +13,7 @@ class Memory:
 
     def __init__(self, capacity: int, plants: int, n: int, m: int) -> None:
         self._arrays = [*(np.zeros((capacity, width)) for width in (n, m, n)), np.zeros(capacity, np.int64)]
-        self._capacity, self._next, self.count = capacity, 0, 0
+        self._capacity, self._next, self.count, self.added = capacity, 0, 0, 0
         self._episodes = np.arange(plants)  # A number for the episode that each plant is in.
 
     def begin_episode(self, plants: Any) -> None:
@@ -33,6 +33,7 @@ class Memory:
         elif self._capacity:
             for array, rows in zip(self._arrays, (states, actions, next_states, episodes), strict=True):
                 array[np.arange(start, end)[-self._capacity :] % self._capacity] = rows[-self._capacity :]
+        self.added += len(states)
         self._next, self.count = end % max(self._capacity, 1), min(self.count + len(states), self._capacity)
 
     def latest(self, count: int) -> list[Array]:

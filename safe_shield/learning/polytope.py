@@ -1,13 +1,15 @@
 """The whole design, from a source and a request to a verified certificate."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
+from safe_shield.design.polytope.coverage import coverage_findings
 from safe_shield.design.polytope.designer import Designer
 from safe_shield.design.polytope.locality import design_locally
-from safe_shield.models.diagnostics import NONLINEAR, Assumed, Finding, diagnose
+from safe_shield.models.diagnostics import EXCITATION, NONLINEAR, Assumed, Finding, diagnose
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Source
 from safe_shield.proof.certificate import Certificate
@@ -15,6 +17,11 @@ from safe_shield.proof.certificate import Certificate
 
 def design(source: Source, request: Request, stacking: Stacking) -> Certificate:
     """Bound the plant, find a gain and a set, and prove them. `source` is already stacked."""
+    found = _proved(source, request, stacking)
+    return replace(found, findings=found.findings + coverage_findings(found, source))
+
+
+def _proved(source: Source, request: Request, stacking: Stacking) -> Certificate:
     designer = Designer(source, request, stacking)
     evidence = designer.examine(source)
     *nearer, box = designer.boxes(evidence.fit)
@@ -30,4 +37,11 @@ def design(source: Source, request: Request, stacking: Stacking) -> Certificate:
                 return designer.draft(evidence, near, findings).finish()
         return designer.draft(evidence, box, findings).finish()
     except (DataError, InfeasibleError) as error:
-        raise type(error)("\n".join([str(error), *(f"Also: {finding}" for finding in findings)])) from None
+        raise type(error)(
+            "\n".join(
+                [
+                    str(error),
+                    *(f"Also: {finding if finding.kind == EXCITATION else finding.problem}" for finding in findings),
+                ]
+            )
+        ) from None

@@ -8,6 +8,7 @@ from safe_shield.core.errors import ShieldError
 from safe_shield.data.transitions import Transitions, join
 from safe_shield.learning import plan, polytope
 from safe_shield.learning.memory import Memory
+from safe_shield.models.excitation import on_equalities
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.shield import Shield
@@ -55,12 +56,12 @@ def propose(
     A shield that the alarm has `discredited` is beaten by any that is certified.
     """
     old = shield.certificate
-    request = replace(old.request, refit=attempt)
+    request = replace(old.request, refit=attempt, refits_tried=0)
     if earlier is not None:
         data = join([data[:0], old.stacking.stack(earlier) if isinstance(old, Certificate) else earlier, data])
     try:
         if isinstance(old, Certificate):
-            new: AnyCertificate = polytope.design(data, request, old.stacking)
+            new: AnyCertificate = polytope.design(on_equalities(data, request.action_set), request, old.stacking)
         else:
             new = plan.design(data, request)
         candidate = Shield(new)
@@ -68,13 +69,19 @@ def propose(
         return shield, RefitResult(False, f"no new shield is certified: {error}")
     if _free_inputs(new) < _free_inputs(old):
         return shield, RefitResult(False, "the inputs did not vary on their own in the new data")
-    growth = new.volume / (old.volume + 1e-300)
+    growth = new.volume / (old.volume + 1e-300) * (_input_room(candidate) / _input_room(shield))
     if not discredited and _free_inputs(new) == _free_inputs(old):
         if new.risk > old.risk * _SAME_RISK:
             return shield, RefitResult(False, f"the new shield is no better: its risk is {new.risk:.2g}")
         if growth < (_WORTH_SWAPPING if new.risk * _SAME_RISK >= old.risk else _WORTH_LOWER_RISK):
             return shield, RefitResult(False, f"the new set is no better: it has {growth:.3g} times the volume")
     return candidate, RefitResult(True, f"the new set has {growth:.3g} times the volume")
+
+
+def _input_room(shield: Shield) -> float:
+    """A plan shield keeps to the inputs that its log has shown, so they count toward its volume."""
+    spans = shield.engine.high - shield.engine.low
+    return 1.0 if isinstance(shield.certificate, Certificate) else float(np.prod(spans[spans > 0]))
 
 
 def _free_inputs(certificate: AnyCertificate) -> int:

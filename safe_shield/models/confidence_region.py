@@ -111,7 +111,7 @@ def finite_variance_radius(excitation: Excitation, n: int, delta: float) -> floa
     ridge = len(_RIDGES) // 2
     growth = excitation.growth()[0, ridge]
     level = max(int(np.ceil(np.log(growth) / np.log(4.0))), 3)
-    share = delta * 0.9 * 0.1 ** (level - 3)
+    share = delta * 0.9 * 0.1 ** (level - 3) * np.exp(-excitation.cost)
     return float(np.sqrt(n * 4.0**level / share / (1 - excitation.shrinkage()[ridge])))
 
 

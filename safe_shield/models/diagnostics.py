@@ -1,5 +1,7 @@
 """Tests of the data against what the promise assumes."""
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,6 +13,7 @@ from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.empirical_tails import lowest_shield_risk
+from safe_shield.models.excitation import rounding_errors, smooth_inputs
 from safe_shield.models.regression import Fit, fit_plant, residuals
 from safe_shield.models.sources import Empirical, Gaussian, Noise
 from safe_shield.models.uncertainty import Evidence, bound_uncertainty, gather_evidence
@@ -20,12 +23,14 @@ LEVEL = 1e-3
 NONLINEAR = "state-dependence"
 HELD_OUT = "held-out"
 EXCITATION = "excitation"
+BEYOND_THE_LOG = "beyond-the-log"
 SMALL_SET = "small-set"
 _HARMLESS = (EXCITATION, SMALL_SET, "goal")
 _WEAK_INPUT = 0.01
 _LAGS = 5
 _BLOCKS = (8, 32, 128, 512)
-_SMOOTH = 0.3
+_SMALL_SHARE = 0.01
+_FROM_ROUNDING = 0.02
 _FEWEST_ROWS = 30
 _MOST_ROWS = 20_000
 # Measured noise is less in doubt than residuals are, and its programs are quick, so fewer of its rows are tested.
@@ -61,9 +66,14 @@ class Assumed:
 def diagnose(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array, high: Array) -> tuple[Finding, ...]:
     """Run every test. `low` and `high` are the limits of the states and inputs."""
     found = [_excitation(data, evidence, (high - low)[evidence.frame.n :] / 2)]
-    samples = evidence.samples
+    samples, frame = evidence.samples, evidence.frame
+    if not evidence.fit.exact and not len(evidence.fit.held):
+        now, later = frame.points(data.states, data.actions), frame.states(data.next_states)[:, : evidence.outputs]
+        half_ranges = np.minimum((high - low)[frame.n :] / 2 / frame.scale[frame.n :], 4.0)
+        smooth = smooth_inputs(now[:, : frame.n], now[:, frame.n :], later, data.starts, half_ranges)
+        found.append(smooth_finding(smooth, data.action_names))
     if samples is not None and len(samples) >= _FEWEST_ROWS:
-        noisy = samples.std(axis=0) > RANK_TOLERANCE / 10
+        noisy = _above_rounding(samples, data, evidence)
         errors, names = samples[:, noisy], [data.state_names[index] for index in np.flatnonzero(noisy)]
         if names:
             found += [_heavy_tails(errors, names)] if isinstance(assumed.noise, Gaussian) else []
@@ -74,41 +84,45 @@ def diagnose(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array
     return tuple(finding for finding in found if finding is not None)
 
 
-def residual_findings(errors: Array, names: list[str], starts: Array, points: Array) -> list[Finding]:
-    """Test that a fit's errors are Gaussian, white, and unrelated to the outputs and inputs in `points`."""
+def residual_findings(errors: Array, names: list[str], starts: Array, points: Array, *, rounded: bool) -> list[Finding]:
+    """Test that a fit's errors are Gaussian, white, and unrelated to the outputs and inputs in `points`.
+
+    The error of a `rounded` sensor always depends a little on its reading, and that much is let pass.
+    """
     noisy = errors.std(axis=0) > RANK_TOLERANCE / 3
     errors, names = errors[:, noisy], [name for name, each in zip(names, noisy, strict=True) if each]
     if not names:
         return []
     most = int(min(_MOST_ROWS, max(1e9 / (3 * points.shape[1]) ** 2, 1000)))
-    found = [_dependence(errors, names, points, most), _correlation(errors, names, starts), _drift(errors, names)]
+    found = [
+        _dependence(errors, names, points, most, _FROM_ROUNDING * rounded),
+        _correlation(errors, names, starts),
+        _drift(errors, names),
+    ]
     return [finding for finding in (*found, _heavy_tails(errors, names)) if finding is not None]
 
 
-def trusted_reach(samples: int) -> float:
-    """Return how many times its own range a log of this length speaks for, if it shows no nonlinearity.
-
-    A cubic term that the log is just too short to show grows to the size of the margins at about this distance.
-    """
-    return max(3.0, (samples / 40) ** 0.25)
-
-
-def smooth_inputs(states: Array, inputs: Array, targets: Array, starts: Array, half_ranges: Array) -> Array:
-    """Say which inputs moved so smoothly that a delay would go unseen, and yet would matter after a sudden change."""
-    rows = np.flatnonzero(~starts)[-_MOST_ROWS:]
-    if len(rows) < max(_FEWEST_ROWS, 2 * (states.shape[1] + inputs.shape[1])):
-        return np.zeros(inputs.shape[1], bool)
-    known = np.column_stack([states[rows], np.ones(len(rows))])
-    both = np.hstack([inputs[rows], inputs[rows - 1], targets[rows]])
-    now, before, targets = np.split(
-        both - known @ np.linalg.lstsq(known, both)[0], np.array([1, 2]) * inputs.shape[1], 1
+def smooth_finding(smooth: Array, names: Sequence[str]) -> Finding | None:
+    """Name the inputs that never changed suddenly."""
+    if not smooth.any():
+        return None
+    return Finding(
+        "smooth-input",
+        f"The input {', '.join(np.array(names)[smooth])} changes only smoothly in the log, which would hide a delay or "
+        "a rate limit, while a shield changes it suddenly.",
+        "Log some sudden steps across the input's range.",
     )
-    changes = np.linalg.norm(before - now @ np.linalg.lstsq(now, before)[0], axis=0)
-    effects = np.linalg.lstsq(now, targets)[0]
-    noise = (targets - now @ effects).std(axis=0) + RANK_TOLERANCE
-    # Across the whole range, a jump's effect exceeds the noise, and so does the doubt about when it arrives.
-    matters = 2 * half_ranges * np.abs(effects / noise).max(axis=1) > 3
-    return matters & (changes < 2 * half_ranges) & (changes < _SMOOTH * np.linalg.norm(now, axis=0))
+
+
+def small_share(share: float | None) -> Finding | None:
+    """Warn of a shield that covers almost none of its limits."""
+    if share is None or share >= _SMALL_SHARE:
+        return None
+    return Finding(
+        SMALL_SET,
+        f"The shield covers only {100 * share:.2g}% of the safe set, and overrules the agent everywhere else.",
+        "Check with covers(states) that it holds the states where the plant will run, or log more and refit.",
+    )
 
 
 def held_inputs(fit: Fit, names: tuple[str, ...]) -> str:
@@ -119,6 +133,17 @@ def held_inputs(fit: Fit, names: tuple[str, ...]) -> str:
         what = used[0] if len(used) == 1 else f"a combination of {' and '.join(used)}"
         described.append(what + (" (apart from feedback)" if np.abs(row[: -len(names)]).max() > 1e-3 else ""))
     return ", ".join(dict.fromkeys(described))
+
+
+def _above_rounding(errors: Array, data: Transitions, evidence: Evidence) -> Array:
+    """Say which residuals are worth testing: all but those that the precision of the log's numbers explains."""
+    sizes, frame = errors.std(axis=0), evidence.frame
+    if sizes.min() > RANK_TOLERANCE / 10:
+        return np.ones(len(sizes), bool)
+    values, weights = np.hstack([data.states, data.actions]), np.hstack([evidence.fit.A, evidence.fit.B])
+    precision = np.maximum(rounding_errors(values), 1e-14 * np.abs(values).max(axis=0)) / frame.scale
+    explained = (precision[: frame.n] + np.abs(weights) @ precision)[: len(sizes)]
+    return np.asarray(sizes > np.minimum(4 * explained, RANK_TOLERANCE / 10))
 
 
 def _excitation(data: Transitions, evidence: Evidence, half_ranges: Array) -> Finding | None:
@@ -155,7 +180,7 @@ def _heavy_tails(errors: Array, names: list[str]) -> Finding | None:
         "heavy-tails",
         f"The residuals of {names[worst]} have heavy tails, up to {scores[:, worst].max():.1f} standard deviations, "
         "so Gaussian margins understate the risk.",
-        "Use noise=Empirical() (--noise empirical) at a risk that the samples support, and check for sensor glitches.",
+        "Check the log for sensor glitches.",
     )
 
 
@@ -187,8 +212,8 @@ def _correlation(errors: Array, names: list[str], starts: Array) -> Finding | No
     return Finding(
         "correlation",
         f"The residuals of {names[worst]} are correlated in time ({correlations[step, worst]:+.2f} at lag {step + 1}), "
-        "which points to a hidden state, sensor noise or a slow disturbance.",
-        "Stack past samples with history=2 or more (--history), measure more of the state, or sample more slowly.",
+        "which points to a hidden state, a delay, sensor noise or a slow disturbance.",
+        "A polytope needs the whole state, measured cleanly and with no delay.",
     )
 
 
@@ -203,12 +228,12 @@ def _drift(errors: Array, names: list[str]) -> Finding | None:
                 "correlation",
                 f"The residuals of {names[energy.argmax()]} drift over stretches of {length} samples, which points to "
                 "a slow disturbance or a plant that changes.",
-                'Use method="plan" (--method plan), and name what drifts as a disturbance if it is measured.',
+                "Name what drifts as a disturbance, if it is measured.",
             )
     return None
 
 
-def _dependence(errors: Array, names: list[str], points: Array, most: int) -> Finding | None:
+def _dependence(errors: Array, names: list[str], points: Array, most: int, least: float = 0.0) -> Finding | None:
     """Regress the residuals, and their sizes, on low powers and products of the states and inputs."""
     rows = slice(None, None, -(-len(errors) // most))
     points = points[rows]
@@ -222,7 +247,11 @@ def _dependence(errors: Array, names: list[str], points: Array, most: int) -> Fi
     scores = _normal_scores(np.hstack([errors[rows], np.abs(errors[rows])]))
     explained = np.minimum(((basis.T @ scores) ** 2).sum(axis=0) / len(points), 1.0)
     used, spare = basis.shape[1], len(points) - basis.shape[1] - 1
-    if spare < 10 or special.betaincc(used / 2, spare / 2, explained.max()) * len(explained) >= LEVEL:
+    if (
+        spare < 10
+        or explained.max() < least
+        or special.betaincc(used / 2, spare / 2, explained.max()) * len(explained) >= LEVEL
+    ):
         return None
     worst = int(explained.argmax())
     return Finding(
@@ -235,20 +264,27 @@ def _dependence(errors: Array, names: list[str], points: Array, most: int) -> Fi
 
 
 def _held_out(data: Transitions, evidence: Evidence, assumed: Assumed, low: Array, high: Array) -> Finding | None:
-    """Bound the plant from the first half of the log, and count the second half's residuals beyond those margins."""
-    frame, outputs, half = evidence.frame, evidence.outputs, len(data) // 2
-    early, late, risk = data[:half], data[half:], assumed.risk
+    """Bound the plant from one half of the log, and count the other half's residuals beyond those margins."""
+    rows = np.arange(len(data))
+    # One half may be too poor to learn from, such as a stretch in which the inputs were idle.
+    for first in (rows < len(data) // 2, rows >= len(data) // 2, rows % 2 == 0):
+        with suppress(DataError):
+            return _held_out_once(data[first], data[~first], evidence, assumed, low, high)
+    return None
+
+
+def _held_out_once(
+    early: Transitions, late: Transitions, evidence: Evidence, assumed: Assumed, low: Array, high: Array
+) -> Finding | None:
+    frame, outputs, half, risk = evidence.frame, evidence.outputs, len(early), assumed.risk
     if isinstance(assumed.noise, Empirical) and assumed.noise.samples is None:
         risk = min(max(risk, lowest_shield_risk(half, assumed.delta / 2)), 0.5)
-    try:
-        fit = fit_plant(early, frame, intercept=evidence.fit.intercept)
-        bound = bound_uncertainty(
-            gather_evidence(early, frame, fit, low, high, outputs), assumed.noise, assumed.delta, risk
-        )
-    except DataError:  # Half of the log is too poor to be tested against.
-        return None
+    fit = fit_plant(early, frame, intercept=evidence.fit.intercept)
     if len(fit.held) > len(evidence.fit.held):
-        return None
+        raise DataError("An input never moved in this half.")
+    bound = bound_uncertainty(
+        gather_evidence(early, frame, fit, low, high, outputs), assumed.noise, assumed.delta, risk
+    )
     leverages, axes = fit.leverage(frame.points(late.states, late.actions)), np.eye(frame.n)[:outputs]
     levels = np.geomspace(leverages.min() * 0.99 + 1e-12, leverages.max() * 1.01 + 1e-12, 12)
     margins = np.array([bound.disturbance(bound.factor(risk, 2 * outputs), level).margins(axes) for level in levels])
@@ -258,7 +294,7 @@ def _held_out(data: Transitions, evidence: Evidence, assumed: Assumed, low: Arra
         return None
     return Finding(
         HELD_OUT,
-        f"Margins learned on the first half of the log for a risk of {risk:.3g} were exceeded on {exceeded:,} of the "
-        f"{len(late):,} samples in the second half ({exceeded / len(late):.2%}).",
-        "Treat that rate as the real risk: use noise=Empirical(), log more of the operating range, or check for drift.",
+        f"Margins learned on one half of the log for a risk of {risk:.3g} were exceeded on {exceeded:,} of the "
+        f"{len(late):,} samples in the other half ({exceeded / len(late):.2%}).",
+        "Treat that rate as the real risk.",
     )

@@ -12,7 +12,7 @@ from scipy import special
 from safe_shield.core.arrays import Array, matrix_root
 from safe_shield.core.errors import DataError
 
-# One sample in this many shapes the ellipsoid, and the others size it.
+# The first of this many parts of the samples shapes the ellipsoid, and the others size it.
 _SHAPING = 8
 _CENTRING = (0.01, 0.99)
 _THINNEST = 1e-6
@@ -33,17 +33,21 @@ def tail_margins(values: Array, risk: float, delta: float) -> Array:
 
 
 def tolerance_ellipsoid(
-    samples: Array, error: Array, leverages: Array, risk: float, delta: float
+    samples: Array, error: Array, leverages: Array, risk: float, delta: float, regressors: Array | None = None
 ) -> tuple[Array, Array]:
     """Return the centre and a root of an ellipsoid that new noise leaves with probability at most `risk`.
 
     It serves for any facets, even those chosen from the same samples. Row `t` of `samples` may differ from the noise
-    by `leverages[t]` times the ellipsoid with the root `error`.
+    by `leverages[t]` times the ellipsoid with the root `error`. If they are residuals of a fit to `regressors`, the
+    first ones are fitted anew on their own, so that the shape owes nothing to the later noise that sizes it.
     """
-    shaping = np.arange(len(samples)) % _SHAPING == 0
+    shaping = np.arange(len(samples)) < math.ceil(len(samples) / _SHAPING)
+    early = samples[shaping]
+    if regressors is not None:
+        early = early - regressors[shaping] @ np.linalg.lstsq(regressors[shaping], early)[0]
     rank = _cuts(int((~shaping).sum()), risk, delta, 1, _SHAPING / (_SHAPING - 1), len(samples))
-    centre = np.quantile(samples[shaping], _CENTRING, axis=0).mean(axis=0)
-    scatter = np.atleast_2d(np.cov(samples[shaping], rowvar=False, ddof=0))
+    centre = np.quantile(early, _CENTRING, axis=0).mean(axis=0)
+    scatter = np.atleast_2d(np.cov(early, rowvar=False, ddof=0))
     root = matrix_root(scatter + (_THINNEST * np.trace(scatter) + 1e-24) * np.eye(len(scatter)))
     scores = np.linalg.norm(np.linalg.solve(root, (samples - centre).T), axis=0)
     scores = (scores + leverages * np.linalg.norm(np.linalg.solve(root, error), 2))[~shaping]

@@ -12,12 +12,16 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
 from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.transitions import Transitions
+from safe_shield.models.excitation import OVER_ROUNDING, rounding_errors
 from safe_shield.models.scaling import Scaling
 from safe_shield.models.sources import LinearModel, Source
 
 # What measured noise may leave unexplained, as a share of each state's size: a few roundings in single precision.
 _MEASURED_NOISE_TOLERANCE = 2e-6
 _ABSURD = 1e15
+_PLAINLY_EXCITED = 0.05
+# A fit that is taken as exact has no margin for what rounding does to it.
+_OVER_ROUNDING_IF_EXACT = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,7 +87,7 @@ def fit_plant(source: Source, frame: Scaling, *, intercept: bool = True) -> Fit:
     zero = -frame.origin / frame.scale
     mean, target_mean = (points.mean(axis=0), targets.mean(axis=0)) if intercept else (zero, zero[:n])
     centred = points - mean
-    whiten, held = _whiten(np.linalg.qr(centred, mode="r") / np.sqrt(len(points)), source)
+    whiten, held = _whiten(np.linalg.qr(centred, mode="r") / np.sqrt(len(points)), source, frame)
     white = (whiten @ centred.T).T
     theta = np.linalg.solve(white.T @ white, white.T @ (targets - target_mean)).T @ whiten
     c = target_mean - theta @ mean
@@ -93,7 +97,7 @@ def fit_plant(source: Source, frame: Scaling, *, intercept: bool = True) -> Fit:
     return Fit(theta[:, :n], theta[:, n:], c, mean, whiten, held, len(source), intercept)
 
 
-def _whiten(root: Array, data: Transitions) -> tuple[Array, Array]:
+def _whiten(root: Array, data: Transitions, frame: Scaling) -> tuple[Array, Array]:
     """Split the triangular root of the data's covariance into whitening rows and rows that never moved."""
     n, m = data.states.shape[1], data.actions.shape[1]
     root = np.pad(root, ((0, n + m - len(root)), (0, 0)))
@@ -108,7 +112,15 @@ def _whiten(root: Array, data: Transitions) -> tuple[Array, Array]:
     feedback = np.linalg.solve(root[:n, :n], root[:n, n:]).T
     surprise = np.hstack([-feedback, np.eye(m)])[~constant]
     _, moved, directions = np.linalg.svd(root[n:, n:][:, ~constant], full_matrices=False)
-    rows, excited = directions @ surprise, moved >= RANK_TOLERANCE
+    rows, least = directions @ surprise, np.full(len(moved), RANK_TOLERANCE)
+    if len(moved) and moved.min() < _PLAINLY_EXCITED:
+        # What a logger's rounding adds to an input never reached the plant.
+        errors = rounding_errors(np.hstack([data.states, data.actions])) / frame.scale
+        exact = data.noise is not None
+        least = np.maximum(
+            least, (_OVER_ROUNDING_IF_EXACT if exact else OVER_ROUNDING) * np.linalg.norm(rows * errors, axis=1)
+        )
+    excited = moved >= least
     whiten = np.vstack([np.pad(axes / spreads[:, None], ((0, 0), (0, m))), rows[excited] / moved[excited, None]])
     return _fix_signs(whiten), np.vstack([np.eye(n + m)[n:][constant], rows[~excited]])
 

@@ -18,7 +18,8 @@ class Request:
     """What the user asked for. `single` says that actions are cast to float32; `refit` counts from 0.
 
     Unless `risk_stated`, the risk is only a wish, and a shield may carry the one that its log supports. `period` is the
-    log's, and `linear` is the user's word that the plant is linear beyond the log.
+    log's, and `linear` is the user's word that the plant is linear beyond the log. `refits_tried` counts later fits
+    that spent their share of the confidence and were not kept.
     """
 
     safe_set: Polytope
@@ -37,6 +38,7 @@ class Request:
     disturbance_rate: Array | None = None
     period: float | None = None
     linear: bool = False
+    refits_tried: int = 0
 
     @property
     def delta(self) -> float:

@@ -8,8 +8,6 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.transitions import Transitions
 
-# Gaps between a rounded sensor's levels may miss a whole number of steps by this much, as loggers round them again.
-_UNEVEN_LEVELS = 0.2
 # A limit further away than `_FAR` times a signal's logged range counts as missing, and `_OPEN_SIDE` times stands in.
 _FAR, _OPEN_SIDE = 100.0, 4.0
 # In `trusted`, this stands for no bound.
@@ -91,18 +89,3 @@ class Signals:
 def _closed(box: Array, trusted: Array) -> Array:
     instead = np.where(np.abs(trusted) < ANYWHERE, trusted, np.clip(box, -_OPEN_SIDE, _OPEN_SIDE))
     return np.where(np.abs(box) > _FAR, instead, box)
-
-
-def resolution(values: Array) -> float:
-    """Return the step to which a signal is rounded, or 0 if its values lie on no grid.
-
-    >>> resolution(np.array([0.0, 0.25, 0.25, 1.0, 0.75, 0.25, 1.0, 0.0]))
-    0.25
-    """
-    gaps = np.diff(np.unique(values))
-    if len(gaps) < 2 or len(gaps) > 0.9 * len(values):
-        return 0.0
-    step = float(np.median(gaps[gaps < 1.5 * gaps.min()]))
-    near = gaps[gaps < 4.5 * step] / step
-    even = np.abs(near - np.round(near)).max() <= _UNEVEN_LEVELS and 2 * len(near) > len(gaps)
-    return step if even else 0.0

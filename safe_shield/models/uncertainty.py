@@ -22,6 +22,7 @@ from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian, Nois
 
 # A stated covariance is refused when the data would be this improbable under it.
 _CONTRADICTION_LEVEL = 1e-9
+_CLEAR_MEAN = 4.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +89,7 @@ class Evidence:
     samples: Array | None
     leverages: Array
     excitation: confidence_region.Excitation | None
+    regressors: Array | None = None
 
     @property
     def scale(self) -> Array:
@@ -101,10 +103,14 @@ def gather_evidence(source: Source, frame: Scaling, fit: Fit, low: Array, high: 
         return Evidence(frame, fit, outputs, None, np.zeros(0), None)
     if source.noise is not None:
         return Evidence(frame, fit, outputs, source.noise / frame.scale[:outputs], np.zeros(len(source)), None)
-    leverages = fit.leverage(frame.points(source.states, source.actions))
+    points = frame.points(source.states, source.actions)
+    leverages, regressors = (
+        fit.leverage(points),
+        np.column_stack([points - fit.mean, np.full(len(points), fit.intercept)]),
+    )
     values, rank = np.hstack([source.states, source.actions]), len(fit.whiten) + fit.intercept
     excitation = confidence_region.measure_excitation(values, low, high, frame.n, rank, intercept=fit.intercept)
-    return Evidence(frame, fit, outputs, residuals(fit, frame, source)[:, :outputs], leverages, excitation)
+    return Evidence(frame, fit, outputs, residuals(fit, frame, source)[:, :outputs], leverages, excitation, regressors)
 
 
 def bound_uncertainty(evidence: Evidence, noise: Noise, delta: float, risk: float, fixed: int = 0) -> Uncertainty:
@@ -145,7 +151,16 @@ def _noise_samples(evidence: Evidence, noise: Empirical) -> tuple[Array, Array]:
         return _samples(evidence, "Empirical(samples)"), evidence.leverages
     if noise.samples.shape[1] != evidence.outputs:
         raise ValueError(f"the noise samples must have {evidence.outputs} columns, got shape {noise.samples.shape}")
-    return noise.samples / evidence.scale, np.zeros(len(noise.samples))
+    samples = noise.samples / evidence.scale
+    if evidence.excitation is None:
+        return samples, np.zeros(len(samples))
+    mean, doubt = samples.mean(axis=0), samples.std(axis=0) / np.sqrt(len(samples))
+    if evidence.fit.intercept:
+        # The fit's offset already holds the noise's mean. The samples' own mean errs like a fit of that many rows.
+        return samples - mean, np.full(len(samples), 1 / np.sqrt(len(samples)))
+    if (np.abs(mean) > _CLEAR_MEAN * doubt).any():
+        raise DataError("The noise samples have a mean, which is an offset of the plant. Leave offset=False out.")
+    return samples, np.zeros(len(samples))
 
 
 def _share(evidence: Evidence, delta: float) -> float:
@@ -225,7 +240,8 @@ def _empirical(evidence: Evidence, noise: Empirical, delta: float, risk: float |
     if risk is None:
         return found
     samples, leverages = _noise_samples(evidence, noise)
-    centre, ball = tolerance_ellipsoid(samples, found.error, leverages, risk, _share(evidence, delta))
+    fitted = evidence.regressors if noise.samples is None else None
+    centre, ball = tolerance_ellipsoid(samples, found.error, leverages, risk, _share(evidence, delta), fitted)
     return replace(found, centre=centre, ball=ball)
 
 

@@ -40,6 +40,7 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         outputs: the positions of the states that are observed; by default all.
         sensor_noise_std, rounding: Gaussian noise on each output, and then the step to which it is rounded.
         delay: how many steps late an action reaches the plant. Episodes start with `rest_action` on its way.
+        start_together: start on the line from `start_low` to `start_high`, as lags in series do at rest.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012
@@ -72,6 +73,7 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         sensor_noise_std: ArrayLike = 0.0,
         rounding: ArrayLike = 0.0,
         delay: int = 0,
+        start_together: bool = False,
     ) -> None:
         self.model = _sampled(LinearModel(A, B), offset, dt, rest_state, rest_action)
         n, m = self.model.B.shape
@@ -96,6 +98,7 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         self._start_high = _vector(start_high, "start_high", n, self._middle + self._half / 5)
         if (np.diff([self._low, self._start_low, self._start_high, self._high], axis=0) < 0).any():
             raise ValueError("the limits must satisfy state_low <= start_low <= start_high <= state_high")
+        self._start_together = bool(start_together)
         self._target = _vector(target, "target", n, self._middle)
         self._weights = _vector(target_weights, "target_weights", n, 1 / self._half)
         self._reward = _reward_function(reward)
@@ -112,6 +115,8 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         """Start an episode in the start box, or at `options["state"]`."""
         super().reset(seed=seed)
         drawn = self.np_random.uniform(self._start_low, self._start_high)
+        if self._start_together:
+            drawn = self._start_low + self.np_random.random() * (self._start_high - self._start_low)
         self._trace.clear()
         self._on_the_way = deque([self._rest_action] * self.delay)
         return self._arrive(_vector((options or {}).get("state"), "options['state']", len(drawn), drawn).copy())

@@ -33,6 +33,7 @@ _VERSION_2_OF_REQUEST = (
     Key("disturbance_rate", ARRAY, default=None),
     Key("period", NUMBER, default=None),
     Key("linear", FLAG, default=False),
+    Key("refits_tried", WHOLE, default=0),
 )
 ADDED_TO_REQUEST = {key.name for key in _VERSION_2_OF_REQUEST}
 _REQUEST = Record(
@@ -111,7 +112,7 @@ _MODEL = Record(
 _BACKUP = Record(
     "Backup",
     Backup,
-    *(Key(name, ARRAY) for name in ("gain", "centre", "low", "high", "witness")),
+    *(Key(name, ARRAY) for name in ("steering", "gain", "centre", "low", "high", "witness")),
     *(Key(name, NUMBER) for name in ("reach", "fading", "loop_gain")),
     Key("horizon", WHOLE),
 )

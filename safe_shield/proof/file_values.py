@@ -92,6 +92,10 @@ class Key:
     attribute: str = ""
     default: Any = _REQUIRED
 
+    def is_default(self, value: Any) -> bool:
+        """Say whether the key can be left out."""
+        return type(value) is type(self.default) and value == self.default
+
 
 class Record:
     """An instance of `kind`, written as an object with its keys and with `"type": tag`."""
@@ -101,7 +105,7 @@ class Record:
 
     def write(self, value: Any) -> Any:
         parts = ((key, getattr(value, key.attribute or key.name)) for key in self.keys)
-        return {"type": self.tag} | {key.name: key.codec.write(part) for key, part in parts if part is not key.default}
+        return {"type": self.tag} | {key.name: key.codec.write(part) for key, part in parts if not key.is_default(part)}
 
     def read(self, stored: Any) -> Any:
         if stored["type"] != self.tag:

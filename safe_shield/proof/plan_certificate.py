@@ -19,9 +19,10 @@ _LISTED_SIGNALS = 24
 
 @dataclass(frozen=True, eq=False)
 class Backup:
-    """The controller that every plan ends with, in scaled units: `u = u_rest + gain @ (s - s_rest)`, saturated.
+    """The controller that every plan ends with, in scaled units: `u = u_rest + steering @ (s - s_rest)`, saturated.
 
     Attributes:
+        gain: the feedback that keeps the real plant near its plan. It may be gentler, as it acts on noise.
         centre: the outputs, inputs and disturbances of an equilibrium well inside the limits.
         low, high: the box of inputs that it may use.
         reach: a plan comes to rest this share of the way from `centre` to the equilibrium nearest its start.
@@ -30,6 +31,7 @@ class Backup:
         loop_gain, witness: `gamma`, a bound on how the model's error feeds back on itself, and its proof.
     """
 
+    steering: Array
     gain: Array
     centre: Array
     low: Array

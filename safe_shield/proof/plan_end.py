@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import null_space, solve_discrete_lyapunov, solve_triangular
 
 from safe_shield.core.arrays import Array
+from safe_shield.proof.closed_loop import close_loop
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.tube import Tube
 
@@ -14,7 +15,7 @@ _ROUNDNESS = 1e-6
 
 @dataclass(frozen=True, eq=False)
 class PlanEnd:
-    """Under the backup, the radius `|shape @ (s - s_rest)|` never grows. `shape` is upper triangular.
+    """Under the backup, the radius `|shape @ (s - s_rest)|` never grows. `shape` is lower triangular.
 
     Attributes:
         row_reach, leverage_reach: the most that each limited quantity, and the leverage, can change per unit of radius.
@@ -33,13 +34,16 @@ class PlanEnd:
 
 def build_end(certificate: PlanCertificate, tube: Tube) -> PlanEnd:
     """Shape the ellipsoid by the room that each limit leaves. The recheck makes sure that it is invariant."""
-    loop, (m, n), spare = tube.loop, certificate.backup.gain.shape, spare_room(certificate, tube)
+    (m, n), spare = certificate.backup.gain.shape, spare_room(certificate, tube)
+    loop = close_loop(
+        certificate.model, certificate.backup.steering, tube.loop.rows[:-m, : certificate.signals.counts[0]]
+    )
     weighted = loop.rows / spare[:, None]
     lifted = loop.lifted * (margin_per_leverage(certificate, tube) / spare).max()
     cost = weighted.T @ weighted + lifted.T @ lifted
     cost = solve_discrete_lyapunov(loop.A.T, cost + _ROUNDNESS * np.trace(cost) / n * np.eye(n), method="bilinear")
-    shape = np.linalg.cholesky((cost + cost.T) / 2).T
-    inverse = solve_triangular(shape, np.eye(n))
+    shape = np.linalg.cholesky((cost + cost.T)[::-1, ::-1] / 2).T[::-1, ::-1]
+    inverse = solve_triangular(shape, np.eye(n), lower=True)
     equilibria = null_space(certificate.model.transition()[:, : n + m] - np.eye(n, n + m), rcond=1e-13)
     return PlanEnd(
         shape=shape,

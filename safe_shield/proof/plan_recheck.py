@@ -32,13 +32,15 @@ def verify_plan(certificate: PlanCertificate) -> tuple[Tube, PlanEnd]:
     _verify_inputs(certificate)
     loop = close_loop(model, backup.gain, np.eye(p))
     require(spectral_radius(loop.A) < backup.fading < 1, "the backup does not stabilise the model")
+    steered = close_loop(model, backup.steering, np.eye(p)).A
+    require(spectral_radius(steered) < 1, "the backup does not bring its plan to rest")
     if certificate.measured is None and model.error:
         require(0 <= backup.loop_gain < 1, "the model's error could destabilise the backup")
         require(bounds_loop_gain(loop, model.error, backup.fading, backup.loop_gain, backup.witness), "the loop gain")
     tube = build_tube(certificate)
     require((spare_room(certificate, tube) > 0).all(), "the tube does not fit within the limits")
     end = build_end(certificate, tube)
-    require(np.linalg.norm(end.shape @ loop.A @ np.linalg.inv(end.shape), 2) <= 1, "a plan's end is not invariant")
+    require(np.linalg.norm(end.shape @ steered @ np.linalg.inv(end.shape), 2) <= 1, "a plan's end is not invariant")
     return tube, end
 
 
@@ -72,7 +74,7 @@ def _verify_layout(certificate: PlanCertificate) -> None:
         (model.mean.shape + model.whiten.shape, (size, size, size)),
         (backup.gain.shape + backup.centre.shape + backup.low.shape + backup.high.shape, (m, n, p + m + q, m, m)),
         (signals.origin.shape + signals.resolution.shape + signals.held.shape, (p + m + q, p, request.action_set.dim)),
-        (signals.trusted.shape, (2, p + m)),
+        (signals.trusted.shape + backup.steering.shape, (2, p + m, m, n)),
         ((request.safe_set.dim, request.action_set.dim), (len(certificate.state_names), len(certificate.action_names))),
         ((len(certificate.disturbance_names), request.disturbance_set.dim if request.disturbance_set else 0), (q, q)),
     ]

@@ -30,7 +30,11 @@ def obligations(certificate: Certificate, facets: Array, rate: float = 1.0) -> t
 def _command_obligations(certificate: Certificate, facets: Array) -> tuple[Array, Array]:
     """Return the obligations of a command that contracts the set however it is rounded."""
     rows, bounds = obligations(certificate, facets, certificate.contraction)
-    return rows, bounds - np.abs(rows[:, certificate.frame.n :]) @ certificate.rounding
+    n, (fixed, free) = certificate.frame.n, certificate.fit.free_inputs()
+    # An equality among the inputs, such as a sum of 1, can hold only to the precision of their numbers.
+    pinned = np.abs(np.hstack([rows[:, :n], rows[:, n:] @ fixed, rows[:, n:] @ free])).max(axis=1) <= _ARITHMETIC
+    pinned[: len(facets)] = False
+    return rows, bounds - np.abs(rows[:, n:]) @ certificate.rounding * ~pinned
 
 
 def verify(certificate: Certificate) -> None:

@@ -1,6 +1,7 @@
 """The compiled kernels, or None for each that could not be built. NumPy's then runs instead."""
 
 import importlib
+import warnings
 from typing import Any
 
 
@@ -12,3 +13,10 @@ def _load(package: str) -> Any:
 
 
 polytope, plan = _load("polytope"), _load("plan")
+if polytope is None or plan is None:
+    warnings.warn(
+        "safe-shield's C kernels were not built, so each step takes 10 to 300 times as long. Install a C compiler and "
+        "install safe-shield again.",
+        RuntimeWarning,
+        stacklevel=2,
+    )

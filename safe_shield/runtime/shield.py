@@ -1,6 +1,7 @@
 """The shield: a verified certificate, and the filter that keeps its promise."""
 
 import warnings
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ from safe_shield.runtime.guard import Engine
 from safe_shield.runtime.plan.engine import PlanEngine
 from safe_shield.runtime.polytope.engine import PolytopeEngine
 
+_FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 MODES = ("blend", "project")
 
 
@@ -34,6 +36,13 @@ class Decision(NamedTuple):
     intervened: Any
     certified: Any
     fallback: Any
+
+
+@dataclass
+class Ledger:
+    """The most refits that any loop has tried from a shield. Each spent confidence, so a saved file remembers them."""
+
+    refits_tried: int
 
 
 class Shield:
@@ -53,7 +62,8 @@ class Shield:
     gain: Array
     equilibrium: Array
     equilibrium_action: Array
-    engine: Engine  # For the library's own loops; no part of the interface.
+    engine: Engine  # This and the ledger are for the library's own loops, and no part of the interface.
+    ledger: Ledger
     _shortcuts: dict[str, Any]
 
     def __init__(self, certificate: AnyCertificate) -> None:
@@ -61,6 +71,7 @@ class Shield:
         parts = _plan_parts(certificate) if isinstance(certificate, PlanCertificate) else _polytope_parts(certificate)
         request = certificate.request
         self.__dict__.update(parts, certificate=certificate, safe_set=request.safe_set, action_set=request.action_set)
+        self.__dict__["ledger"] = Ledger(request.refits_tried)
 
     def covers(self, states: ArrayLike) -> Any:
         """Say whether the promise holds from one state, or from each of a batch.
@@ -109,7 +120,7 @@ class Shield:
             np.empty((len(states), 1), "B"),
         )
         self.engine.apply(states, proposals, out, codes, mode)
-        actions = out[:, 0] if discrete else out
+        actions = out[:, 0] if discrete and self.action_set.dim == 1 else out
         flags = [codes[:, 0] & CHANGED > 0, codes[:, 0] & UNCERTIFIED == 0, codes[:, 0] & FALLBACK > 0]
         return Decision(actions[0], *(bool(flag[0]) for flag in flags)) if single else Decision(actions, *flags)
 
@@ -143,12 +154,16 @@ class Shield:
 
     def save(self, path: PathLike) -> None:
         """Write the shield as versioned JSON, atomically."""
-        write_text(path, shield_file.to_json(self.certificate))
+        write_text(path, self._text())
 
     @classmethod
     def load(cls, path: PathLike) -> "Shield":
         """Read a shield and recheck it. A damaged file raises `DataError`."""
         return shield_from_json(read_text(path, MAX_SHIELD_BYTES), str(path))
+
+    def _text(self) -> str:
+        request = replace(self.certificate.request, refits_tried=self.ledger.refits_tried)
+        return shield_file.to_json(replace(self.certificate, request=request))
 
     def _states(self, state: ArrayLike) -> tuple[Array, bool]:
         states, n = np.atleast_1d(np.array(unmasked(state), dtype=np.float64)), len(self.equilibrium)
@@ -176,7 +191,7 @@ class Shield:
         raise AttributeError(f"a Shield is immutable, so {name} cannot be deleted")
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return shield_from_json, (shield_file.to_json(self.certificate), "the pickled shield")
+        return shield_from_json, (self._text(), "the pickled shield")
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Shield":
         return self
@@ -224,6 +239,14 @@ def shield_from_json(text: str, name: str) -> Shield:
 
 def as_proposals(action: Any, count: int, width: int) -> Array:
     """Return `count` rows of `width` floats, keeping float32. One action stands for the whole batch."""
+    if (
+        type(action) is np.ndarray
+        and count == 1
+        and action.size == width
+        and action.ndim < 3
+        and action.dtype in _FLOATS
+    ):
+        return action.reshape(1, width).copy()
     proposals = np.asarray(unmasked(action))
     if proposals.dtype.kind not in "fiub":
         raise TypeError(f"action must hold real numbers, got {action!r}")

@@ -7,7 +7,7 @@ from scipy import special
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
-from safe_shield.data.transitions import Transitions, same_period
+from safe_shield.data.transitions import Transitions, check_units, same_period
 from safe_shield.models.diagnostics import LEVEL
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
 from safe_shield.runtime.shield import Shield
@@ -93,6 +93,8 @@ def audit(shield: Shield, data: Transitions) -> Audit:
             f"Their disturbances number {found[2]} and {wanted[2]}. Pick the columns with --states, --actions and "
             "--disturbances."
         )
+    check_units(certificate.state_names, data.state_names)
+    check_units(certificate.action_names + certificate.disturbance_names, data.action_names + data.disturbance_names)
     if data.period and certificate.period and not same_period(data.period, certificate.period):
         raise DataError(
             f"The log is sampled every {data.period:.4g}, and the shield was learned for a period of "

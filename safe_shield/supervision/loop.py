@@ -3,11 +3,11 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_shield.core.arrays import Array, as_finite, unmasked
+from safe_shield.core.arrays import Array, as_choice, as_finite, unmasked
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.refit import RefitResult
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
-from safe_shield.runtime.shield import Decision, Shield, as_proposals
+from safe_shield.runtime.shield import MODES, Decision, Shield, as_proposals
 from safe_shield.supervision.report import RiskReport
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
 
@@ -23,6 +23,15 @@ class Supervised:
     def shield(self) -> Shield:
         """The shield in use, which a refit replaces."""
         return self._supervisor.shield
+
+    @property
+    def mode(self) -> str:
+        """How actions are corrected: "blend" or "project". It may be set at any time."""
+        return self._supervisor.mode
+
+    @mode.setter
+    def mode(self, value: str) -> None:
+        self._supervisor.mode = as_choice(value, "mode", MODES)
 
     def risk_report(self) -> RiskReport:
         """Return what has been seen so far."""
@@ -91,7 +100,7 @@ class ShieldLoop(Supervised):
             supervisor.start(outputs)
         self._running = True
         chosen = supervisor.act(proposals, np.int64 if self._discrete else proposals.dtype)[0]
-        return Decision(chosen[0] if self._discrete else chosen, *_FLAGS[supervisor.codes.item()])
+        return Decision(chosen[0] if self._discrete and self._inputs == 1 else chosen, *_FLAGS[supervisor.codes.item()])
 
     def reset(self) -> None:
         """Say that the next measurement does not follow from the last action, as after a pause or manual control."""
@@ -100,7 +109,7 @@ class ShieldLoop(Supervised):
 
 def _row(values: ArrayLike | None, width: int, what: str) -> Array:
     """Return a fresh row of floats. None stands for a whole row of missing values."""
-    row = np.full((1, width), np.nan) if values is None else np.array(unmasked(values), np.float64, ndmin=2)
+    row = np.full((1, width), np.nan) if values is None else np.array(unmasked(values), np.float64, order="C", ndmin=2)
     if row.size != width:
         raise ValueError(f"expected {width} {what}, got {row.size}")
     return row if row.shape == (1, width) else row.reshape(1, width)

@@ -50,7 +50,8 @@ class Supervisor:
         self._actions = np.zeros((count, len(shield.equilibrium_action)))
         self._tally = [0] * _CODES
         self._steps = self._refits = self._alarm_step = 0
-        self._attempts, self._next_refit = shield.certificate.request.refit, self._refit_every
+        request, self._next_refit = shield.certificate.request, self._refit_every
+        self._attempts, self._stored_at_alarm = request.refit + request.refits_tried, 0
 
     @property
     def states(self) -> Array:
@@ -67,24 +68,34 @@ class Supervisor:
         ).tolist()
         return codes
 
-    def act(self, proposals: Array, dtype: Any) -> Array:
-        """Return the actions to apply, safe as `dtype`, and put what was done in `codes`."""
+    def act(self, proposals: Array, dtype: Any, permitted: Array | None = None) -> Array:
+        """Return the actions to apply, safe as `dtype`, and put what was done in `codes`.
+
+        `permitted` masks the discrete actions that the plants themselves allow; a correction keeps to them if it can.
+        """
         out, fired = np.empty(proposals.shape, dtype), self.alarm.fired
         if fired and self._on_alarm == "raise":
             self._respond()
         if fired and self._on_alarm == "fallback":
             proposals = np.full(proposals.shape, np.nan)
-        self._guard.act(proposals, out, self.codes, self.mode)
+        self._guard.act(
+            proposals if permitted is None else self._within(permitted, proposals), out, self.codes, self.mode
+        )
+        if permitted is not None:
+            self.codes |= (out != proposals).astype(np.uint8) * CHANGED
         if fired:
             self.codes |= UNCERTIFIED
         self._actions[...] = out
         return out
 
     def observe(self, outputs: Array, active: Array | None = None) -> list[int]:
-        """Take the outputs that followed `act`, and return each step's code. Rows not `active` did not step."""
+        """Take the outputs that followed `act`, and return each step's code. Rows not `active` did not step.
+
+        `outputs` must be a contiguous float64 array that the caller does not use again.
+        """
         guard = self._guard
         before = guard.states
-        kept = guard.observe(self._actions, np.array(outputs, dtype=np.float64, order="C"), self.codes)
+        kept = guard.observe(self._actions, outputs, self.codes)
         if active is not None:
             kept = active if kept is None else kept & active
         self._memory.add(before, self._actions, guard.states, kept)
@@ -116,8 +127,10 @@ class Supervisor:
         if recent is not None:
             count = as_count(recent, "recent")
         elif fired:
-            count = self._steps - self._alarm_step
+            count = self._memory.added - self._stored_at_alarm
         self._attempts += 1
+        ledger = self.shield.ledger
+        ledger.refits_tried = max(ledger.refits_tried, self._attempts - self.shield.certificate.request.refit)
         known, risk = self.shield.certificate.findings, self.shield.certificate.risk
         rows = refit.remembered(self.shield, self._memory, count)
         shield, result = refit.propose(self.shield, rows, data, self._attempts, discredited=fired)
@@ -161,6 +174,15 @@ class Supervisor:
             confidence=self.shield.certificate.confidence,
         )
 
+    def _within(self, permitted: Array, proposals: Array) -> Array:
+        """Replace each proposal that the shield would change by the nearest that both it and the plant allow."""
+        safe = self.masks()
+        levels, both = self.shield.action_set.bounds()[0] + np.arange(safe.shape[1]), safe & permitted
+        wanted = np.where(np.isfinite(proposals), proposals, self.shield.equilibrium_action)
+        nearest = levels[np.where(both, np.abs(levels - wanted), np.inf).argmin(axis=1)]
+        replaced = both.any(axis=1) & ~(safe & (levels == proposals)).any(axis=1)
+        return np.where(replaced[:, None], nearest[:, None], proposals)
+
     def _count(self, codes: list[int]) -> None:
         fired = self.alarm.fired
         for code in codes:
@@ -169,7 +191,7 @@ class Supervisor:
                 self.alarm.update(code & _SURPRISE > 0)
         self._steps += len(codes)
         if self.alarm.fired and not fired:
-            self._alarm_step = self._steps
+            self._alarm_step, self._stored_at_alarm = self._steps, self._memory.added
             self._respond()
 
     def _respond(self) -> None:

@@ -102,7 +102,9 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         return result
 
     def action_masks(self) -> Array:
-        """Allow every action, so that MaskablePPO also runs without a shield."""
+        """Allow every action that the env does, so that MaskablePPO also runs without a shield."""
+        if self.env.has_wrapper_attr("action_masks"):
+            return np.asarray(self.env.get_wrapper_attr("action_masks")())
         return np.ones(getattr(self.action_space, "n", 0), dtype=bool)
 
     def violations(self) -> Array:

@@ -12,7 +12,7 @@ from safe_shield.core.progress import progress
 from safe_shield.data.transitions import Transitions
 from safe_shield.runtime.shield import Shield
 from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.placement import layers, transforms
+from safe_shield.wrappers.placement import five_values, layers, transforms
 from safe_shield.wrappers.single import SafeShieldWrapper
 
 Policy = Callable[[Any], Any]
@@ -57,7 +57,7 @@ def collect(
         if isinstance(space, gym.spaces.Box):
             action = np.clip(np.reshape(action, space.shape), space.low, space.high).astype(space.dtype)
         proposed = np.array(action)
-        observation, _, terminated, truncated, info = env.step(action)
+        observation, _, terminated, truncated, info = five_values(env.step(action))
         for column, value in zip(
             rows, (before, np.ravel(info.get("shield_action", proposed)), picker.one(observation), start), strict=True
         ):
@@ -100,8 +100,8 @@ def _applied_space(env: gym.Env[Any, Any]) -> Any:
     for layer in layers(env):
         if isinstance(layer, gym.wrappers.ClipAction) and layer.action_space is space:
             space = layer.env.action_space
-    if not isinstance(space, gym.spaces.Box | gym.spaces.Discrete):
-        raise TypeError(f"the env must have a Box or a Discrete action space, got {space}")
+    if not isinstance(space, gym.spaces.Box | gym.spaces.Discrete | gym.spaces.MultiDiscrete):
+        raise TypeError(f"the env must have a Box, Discrete or MultiDiscrete action space, got {space}")
     return copy.deepcopy(space)
 
 

@@ -1,19 +1,23 @@
 """Checks that a shield fits an env, and sits where it was learned."""
 
 import re
+import warnings
 from collections.abc import Iterator, Mapping
+from contextlib import closing
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
-from safe_shield.core.errors import DataError
-from safe_shield.core.spaces import as_polytope
+from safe_shield.core.errors import DataError, ShieldWarning
+from safe_shield.core.spaces import DISCRETE_SPACES, as_polytope
 from safe_shield.runtime.shield import Shield
 from safe_shield.wrappers.observation import StatePicker
+from safe_shield.wrappers.workers import wrapper_names
 
 # Wrappers are matched by name, so that Stable-Baselines3 need not be imported and vector versions count as the same.
 _TRANSFORMS = re.compile(r"(Vectorize)?(Transform|Rescale)(Action|Observation)")
+_TIMING = {"StickyAction", "StickyActionEnv", "RepeatAction", "DelayObservation", "MaxAndSkipObservation"}
 
 
 def layers(env: Any) -> Iterator[Any]:
@@ -25,25 +29,48 @@ def layers(env: Any) -> Iterator[Any]:
 
 
 def transforms(env: Any) -> tuple[str, ...]:
-    """Describe the wrappers that change the scale of observations or actions.
+    """Describe the wrappers that change the scale or the timing of observations or actions.
 
     Raises:
         DataError: for running normalisation, whose scale keeps changing.
     """
-    return tuple(sorted(filter(None, map(_describe, _layers_or_specs(env)))))
+    return _survey(env)[0]
 
 
-def _layers_or_specs(env: Any) -> Iterator[Any]:
-    for layer in layers(env):
-        yield layer
-    # The wrappers of an env in another process are known only through its spec.
-    if hasattr(layer, "get_attr") and "processes" in vars(layer) and (spec := layer.get_attr("spec")[0]):
-        yield from spec.additional_wrappers
+def _survey(env: Any) -> tuple[tuple[str, ...], tuple[str, ...]]:
+    """Return the changes that are certain, and those that a wrapper in another process may or may not make."""
+    found = list(layers(env))
+    if "processes" not in vars(found[-1]):
+        return tuple(sorted(filter(None, map(_describe, found)))), ()
+    if builders := vars(found[-1]).get("env_fns"):
+        with closing(builders[0]()) as twin:
+            return tuple(sorted(filter(None, map(_describe, [*found, *layers(twin)])))), ()
+    names = wrapper_names(found[-1])
+    unsure = [
+        f"{match[3].lower()}s by {match[0]}"
+        for match in map(_TRANSFORMS.fullmatch, names)
+        if match and match[2] == "Transform"
+    ]
+    return tuple(sorted(filter(None, map(_describe, [*found, *names])))), tuple(unsure)
+
+
+def five_values(result: Any) -> Any:
+    """Return the result of an env's step, if it is Gymnasium's."""
+    if len(result) != 5:
+        remedy = "safety_gymnasium.wrappers.SafetyGymnasium2Gymnasium, which moves the cost into info"
+        raise TypeError(
+            f"The env's step returns {len(result)} values, not Gymnasium's 5. "
+            f"Wrap it in {remedy if len(result) == 6 else 'shimmy.GymV21CompatibilityV0'}."
+        )
+    return result
 
 
 def _describe(layer: Any) -> str | None:
-    is_spec = type(layer).__name__ == "WrapperSpec"
-    names = [layer.name] if is_spec else [kind.__name__ for kind in type(layer).__mro__]
+    """Describe a wrapper, or just the name of one."""
+    by_name = isinstance(layer, str)
+    names = [layer] if by_name else [kind.__name__ for kind in type(layer).__mro__]
+    if _TIMING.intersection(names):
+        return f"timing by {names[0]}"
     if "NormalizeObservation" in names or ("VecNormalize" in names and layer.norm_obs):
         raise DataError(
             f"{names[0]} rescales observations by running statistics, so they are not the plant's states. "
@@ -51,9 +78,9 @@ def _describe(layer: Any) -> str | None:
         )
     match = next(filter(None, map(_TRANSFORMS.fullmatch, names)), None)
     if match is None:
-        return None
+        return f"actions by {names[0]}" if "ActionWrapper" in names and _changes_values(layer, "action") else None
     kind = match[3].lower()
-    rescales = match[2] == "Rescale" if is_spec else _changes_values(layer, kind)
+    rescales = match[2] == "Rescale" if by_name else _changes_values(layer, kind)
     return f"{kind}s by {names[0]}" if rescales else None
 
 
@@ -83,7 +110,7 @@ def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: An
         raise _misfit(f"its disturbances are {list(certificate.disturbance_names)}, and disturbance= is {specs[1]!r}")
     if isinstance(observation_space, spaces.Box | spaces.Dict) and not any(map(callable, specs)):
         check_width(len(picker.one(_blank(observation_space))), shield)
-    if certificate.request.discrete != isinstance(action_space, spaces.Discrete):
+    if certificate.request.discrete != isinstance(action_space, DISCRETE_SPACES):
         kind = "discrete" if certificate.request.discrete else "continuous"
         raise _misfit(f"it was learned for {kind} actions, and the env has {action_space}")
     if isinstance(action_space, spaces.Box) and action_space.dtype not in (np.float32, np.float64):
@@ -106,11 +133,22 @@ def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: An
 
 def _check_transforms(learned: tuple[str, ...] | None, env: Any, picker: StatePicker) -> None:
     try:
-        found = transforms(env)
+        found, unsure = _survey(env)
     except DataError as error:
         raise _misfit(str(error).rstrip(".")) from None
+    for name in found:
+        # A fixed delay may be part of the plant that was logged. A random one cannot be.
+        if name.startswith("timing") and ("Sticky" in name or name not in (learned or ())):
+            raise _misfit(
+                f"{name.split()[-1]} changes which action reaches the plant or when it is seen, and the shield was not "
+                "learned for that. Put that wrapper outside the shield"
+            )
+    if unproved := [name for name in unsure if learned is not None and name not in learned]:
+        message = f"The workers transform {' and '.join(unproved)}, which the shield's data did not have."
+        warnings.warn(f"{message} The promise holds only if that changes no value.", ShieldWarning, stacklevel=5)
+    found = tuple(sorted([*found, *(name for name in unsure if name in (learned or ()))]))
     # A function of the observation may undo its rescaling.
-    kinds = ("actions",) if callable(picker.spec) else ("actions", "observations")
+    kinds = ("actions", "timing") if callable(picker.spec) else ("actions", "observations", "timing")
     then, now = ([name for name in names if name.startswith(kinds)] for names in (learned or (), found))
     if learned is not None and then != now:
         raise _misfit(

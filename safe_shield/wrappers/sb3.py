@@ -19,6 +19,7 @@ from safe_shield.wrappers.shielding import Shielding, as_shield
 
 _LOGGED = ("violations", "interventions", "uncertified_steps", "refits", "risk_upper_bound")
 _POLL_STEPS = 100
+_SETTINGS = ("penalty", "mode")
 
 
 class VecSafeShield(VecEnvWrapper, Shielding):
@@ -47,6 +48,7 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         )
         self._pending: tuple[Array, Array] | None = None
         self._started = False
+        self._envs_mask = self._masked and venv.has_attr("action_masks")
 
     def reset(self) -> Any:
         """Reset all envs."""
@@ -72,33 +74,56 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         (proposals, applied), self._pending = self._pending, None
         observations, rewards, dones, infos = self.venv.step_wait()
         states, ended = self._picker.many(observations, self.num_envs), np.flatnonzero(dones)
-        arrived = states.copy()
+        arrived = states.copy(order="C")
         for row in ended:
             arrived[row] = self._picker.one(infos[row]["terminal_observation"])
         codes = self._supervisor.observe(arrived)
+        infos = [self._info(*step) for step in zip(infos, codes, applied, strict=True)]
         if self._penalty:
             charges = [self._charge(proposals[row], applied[row]) * (code & CHANGED) for row, code in enumerate(codes)]
             rewards = (rewards - np.array(charges)).astype(np.result_type(rewards, np.float32))
-        infos = [self._info(*step) for step in zip(infos, codes, applied, strict=True)]
+            infos = [info | {"shield_penalty": charge} for info, charge in zip(infos, charges, strict=True)]
         self._restart(states[ended], ended)
         return observations, rewards, dones, infos
 
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, one row for each env."""
-        return self._supervisor.masks()
+        return self._masks()
+
+    def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
+        """Set `penalty` or `mode` here, for all envs, and pass all else on."""
+        if attr_name in _SETTINGS:
+            setattr(self, attr_name, value)
+        else:
+            self.venv.set_attr(attr_name, value, indices)
+
+    def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
+        """Answer `penalty` and `mode` here, and pass all else on."""
+        if attr_name in _SETTINGS:
+            return [getattr(self, attr_name) for _ in self._get_indices(indices)]
+        return self.venv.get_attr(attr_name, indices)
+
+    def _own_masks(self) -> Array | None:
+        return np.array(self.venv.env_method("action_masks"), dtype=bool) if self._envs_mask else None
 
     def has_attr(self, attr_name: str) -> bool:
         """Tell MaskablePPO that masks are on offer."""
         return self._offers(attr_name) or self.venv.has_attr(attr_name)
 
     def env_method(self, method_name: str, *args: Any, indices: Any = None, **kwargs: Any) -> list[Any]:
-        """Answer `action_masks` here, and pass all else on."""
+        """Answer for the masks, the settings and the penalty in hindsight rewards, and pass all else on."""
         if self._offers(method_name):
             return list(self.action_masks()[list(self._get_indices(indices))])
-        return self.venv.env_method(method_name, *args, indices=indices, **kwargs)
+        if method_name == "set_wrapper_attr" and args[0] in _SETTINGS:
+            setattr(self, *args[:2])
+            return [True for _ in self._get_indices(indices)]
+        results = self.venv.env_method(method_name, *args, indices=indices, **kwargs)
+        if method_name == "compute_reward" and len(args) == 3:
+            return [self._hindsight(rewards, args[2]) for rewards in results]
+        return results
 
     def _offers(self, name: str) -> bool:
-        return name == "action_masks" and self.shield.certificate.request.discrete
+        return name == "action_masks" and self._masked
 
     def _restart(self, states: Array, rows: Array) -> None:
         if len(rows):

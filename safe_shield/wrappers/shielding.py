@@ -2,11 +2,14 @@
 
 import math
 import os
+import warnings
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
 from safe_shield.core.arrays import Array, as_finite
+from safe_shield.core.errors import ShieldWarning
 from safe_shield.core.files import PathLike
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.shield import Shield, as_proposals, shield_from_json
@@ -38,17 +41,45 @@ def as_shield(shield: Shield | PathLike) -> Shield:
 class Shielding(Supervised):
     """Turns an agent's actions into the supervisor's rows, and its codes into `info` and penalties."""
 
+    @property
+    def penalty(self) -> float:
+        """The reward lost per unit of correction. A schedule may set it at any time."""
+        return self._penalty
+
+    @penalty.setter
+    def penalty(self, value: float) -> None:
+        if as_finite(value, "penalty", ()) < 0:
+            raise ValueError(f"penalty must not be negative, got {value}")
+        self._penalty = float(value)
+
     def _attach(
         self, supervisor: Supervisor, env: Any, spaces: tuple[Any, Any], penalty: float, picker: StatePicker
     ) -> None:
-        if as_finite(penalty, "penalty", ()) < 0:
-            raise ValueError(f"penalty must not be negative, got {penalty}")
-        self._supervisor, self._penalty, self._picker = supervisor, float(penalty), picker
+        self._supervisor, self.penalty, self._picker = supervisor, penalty, picker
         check_fit(supervisor.shield, env, *spaces, self._picker)
         self._action_shape, self._action_type = spaces[1].shape, spaces[1].dtype
+        self._masked = supervisor.shield.certificate.request.discrete and not self._action_shape
         self._width = math.prod(self._action_shape)
         engine = supervisor.shield.engine
         self._largest_correction = float(np.linalg.norm(engine.high - engine.low))
+
+    def _own_masks(self) -> Array | None:
+        """Return the discrete actions that the envs themselves allow, one row each, if they say."""
+        return None
+
+    def _masks(self) -> Array:
+        """Return the actions that both the shield and the envs allow; where there is none, the envs' own."""
+        safe, own = self._supervisor.masks(), self._own_masks()
+        return safe if own is None else np.where((safe & own).any(axis=1, keepdims=True), safe & own, own)
+
+    def _hindsight(self, rewards: Any, infos: Any) -> Any:
+        """Take from rewards that were computed for other goals the penalties that their steps were charged."""
+        listed = [infos] if isinstance(infos, Mapping) else list(np.ravel(infos))
+        if self._penalty and not any(listed):
+            message = "Hindsight replay passes no info, so it drops the shield's penalty. Set copy_info_dict=True."
+            warnings.warn(message, ShieldWarning, stacklevel=3)
+        charges = np.array([(info or {}).get("shield_penalty", 0.0) for info in listed])
+        return rewards - (charges.reshape(np.shape(rewards)) if charges.any() else 0.0)
 
     def _filter(self, actions: Any, count: int) -> tuple[Array, Array]:
         """Return the proposals and the actions to apply, one row for each env."""
@@ -57,7 +88,9 @@ class Shielding(Supervised):
             shape = self._action_shape if count == 1 else (count, *self._action_shape)
             raise ValueError(f"expected an action of shape {shape}, got {proposals.shape}")
         proposals = as_proposals(proposals.reshape(count, self._width), count, self._width)
-        return proposals, self._supervisor.act(proposals, self._action_type)
+        return proposals, self._supervisor.act(
+            proposals, self._action_type, self._own_masks() if self._masked else None
+        )
 
     def _charge(self, proposal: Array, applied: Array) -> float:
         """Return the penalty for one correction. One that is not finite costs as much as the whole action range."""

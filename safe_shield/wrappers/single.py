@@ -3,16 +3,19 @@
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
+import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.errors import AlarmError
 from safe_shield.core.files import PathLike
 from safe_shield.proof.shield_file import to_json
 from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
 from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.placement import check_width, layers
+from safe_shield.wrappers.placement import check_width, five_values, layers
 from safe_shield.wrappers.shielding import Shielding, as_shield
+from safe_shield.wrappers.workers import AlarmByPost, in_sb3_worker
 
 
 class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, Shielding):
@@ -75,6 +78,9 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         )
         gym.Wrapper.__init__(self, env)
         self._started = self._ended = False
+        self._inner_masks = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
+        if env.has_wrapper_attr("compute_reward"):  # Only a goal env may have this name.
+            self.compute_reward = self._compute_reward
         self._autoresets = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
@@ -91,19 +97,35 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
                 self._idle().reshape(self._action_shape)[()]
             )
             return observation, reward, terminated, truncated, self._begin(observation, info)
+        try:
+            return self._step(action)
+        except AlarmError as error:
+            if not in_sb3_worker():
+                raise
+            return None, 0.0, False, False, {"shield_alarm": AlarmByPost(str(error))}
+
+    def _step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         self._supervisor.refit_if_due()
         proposal, applied = self._filter(action, 1)
         given = applied.reshape(self._action_shape).copy()[()]
-        observation, reward, terminated, truncated, info = self.env.step(given)
+        observation, reward, terminated, truncated, info = five_values(self.env.step(given))
         self._ended = terminated or truncated
         code = self._supervisor.observe(self._picker.one(observation)[None])[0]
-        if self._penalty and code & CHANGED:
-            reward = float(reward) - self._charge(proposal[0], applied[0])
-        return observation, reward, terminated, truncated, self._info(info, code, applied)
+        info = self._info(info, code, applied)
+        if self._penalty:
+            info["shield_penalty"] = charge = self._charge(proposal[0], applied[0]) if code & CHANGED else 0.0
+            reward = float(reward) - charge if charge else reward
+        return observation, reward, terminated, truncated, info
 
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, as sb3-contrib's MaskablePPO expects."""
-        return self._supervisor.masks()[0]
+        return self._masks()[0]
+
+    def _own_masks(self) -> Array | None:
+        return None if self._inner_masks is None else np.array(self._inner_masks(), dtype=bool).reshape(1, -1)
+
+    def _compute_reward(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
+        return self._hindsight(self.env.get_wrapper_attr("compute_reward")(achieved_goal, desired_goal, info), info)
 
     def _begin(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
         state = self._picker.one(observation)

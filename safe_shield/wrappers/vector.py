@@ -51,6 +51,10 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         self._autoreset = AutoresetMode(known or AutoresetMode.NEXT_STEP)
         self._resetting = np.zeros(env.num_envs, dtype=bool)
         self._started = False
+        self._envs: Any = env.unwrapped
+        self._envs_mask = (
+            self._masked and hasattr(self._envs, "call") and all(self._envs.call("has_wrapper_attr", "action_masks"))
+        )
 
     def reset(self, *, seed: Any = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset all sub-envs, or those in `options["reset_mask"]`."""
@@ -78,7 +82,7 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
             arrived = states.copy()
             arrived[done] = [self._picker.one(info["final_obs"][row]) for row in np.flatnonzero(done)]
         stepped = ~self._resetting
-        codes = np.array(self._supervisor.observe(arrived, None if stepped.all() else stepped))
+        codes = np.array(self._supervisor.observe(np.array(arrived, order="C"), None if stepped.all() else stepped))
         if self._penalty:
             rewards = np.array(rewards, dtype=np.result_type(rewards, np.float32))
             for row in np.flatnonzero(stepped & (codes & CHANGED > 0)):
@@ -92,7 +96,17 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
 
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, one row for each sub-env."""
-        return self._supervisor.masks()
+        return self._masks()
+
+    def set_attr(self, name: str, values: Any) -> None:
+        """Set `penalty` or `mode` here, and anything else in the sub-envs."""
+        if name in ("penalty", "mode"):
+            setattr(self, name, values)
+        else:
+            self._envs.set_attr(name, values)
+
+    def _own_masks(self) -> Array | None:
+        return np.array(self._envs.call("action_masks"), dtype=bool) if self._envs_mask else None
 
     def _restart(self, states: Array, rows: Array, codes: Array, applied: Array) -> None:
         if rows.any():

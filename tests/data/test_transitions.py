@@ -55,3 +55,9 @@ def test_stacking_never_reaches_across_a_start():
     assert stacked.next_states.tolist() == [[3, 2, 20], [4, 3, 30], [9, 8, 80]]
     with pytest.raises(ss.DataError, match="runs of 4"):
         Stacking(1, 3, (0,)).stack(data)
+
+
+def test_format_version_2_opens_whole():
+    data = ss.Transitions.load(FIXTURES / "transitions-v2.npz")
+    assert (data.disturbances.tolist(), data.disturbance_names, data.period) == ([[5.0], [6.0]], ("wind",), 0.5)
+    assert (data + data)[1:3].disturbances.tolist() == [[6.0], [5.0]]

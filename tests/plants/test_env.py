@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import SubprocVecEnv
 
 import safe_shield as ss
 from benchmarks.common import PLANTS
+from benchmarks.rigs import RIGS
 from safe_shield.plants.noise import FAMILIES
 from tests.support import DI, FIXTURES, make
 
@@ -102,3 +103,31 @@ def test_bad_plant_files(tmp_path, change, message):
     (tmp_path / "plant.toml").write_text((FIXTURES / "plant-v1.toml").read_text().replace(*change))
     with pytest.raises(ss.DataError, match=message):
         ss.register_env("Test/Bad-v0", tmp_path / "plant.toml")
+
+
+def test_sensors_and_delay():
+    plant = {"state_low": -9, "state_high": 9, "action_low": -1, "action_high": 1, "start_low": 0, "start_high": 0}
+    env = ss.LinearSystemEnv(np.eye(2), [[1], [0.3]], **plant, outputs=[1], rounding=0.25, delay=2)
+    env.reset(seed=0)
+    assert [env.step([1.0])[0].tolist() for _ in range(5)] == [[0], [0], [0.25], [0.5], [1.0]]
+    assert (env.state.tolist(), env.safe_set.dim) == (pytest.approx([3, 0.9]), 1)
+    noisy = ss.LinearSystemEnv([[1]], [[0]], **plant, sensor_noise_std=0.1)
+    noisy.reset(seed=0)
+    assert np.std([noisy.step([0])[0] for _ in range(2000)]) == pytest.approx(0.1, rel=0.1)
+    for wrong in (
+        {"outputs": [2]},
+        {"outputs": [0, 0]},
+        {"delay": -1},
+        {"rounding": -1},
+        {"sensor_noise_std": [1, 1, 1]},
+    ):
+        with pytest.raises(ValueError, match=next(iter(wrong))):
+            ss.LinearSystemEnv(np.eye(2), [[1], [0]], **plant, **wrong)
+
+
+@pytest.mark.parametrize("name", RIGS)
+def test_the_built_in_rigs_are_those_of_the_benchmarks(name):
+    rig, truth = RIGS[name](), gym.make(f"SafeShield/{name}-v0").unwrapped
+    np.testing.assert_allclose(np.hstack([truth.model.A, truth.model.B]), np.hstack([rig.A, rig.B]), atol=1e-12)
+    np.testing.assert_array_equal(np.eye(len(rig.A))[truth.outputs], rig.C)
+    assert (truth.delay, truth.rounding[0], truth.sensor_noise_std[0]) == (rig.delay, rig.rounding, rig.sensor)

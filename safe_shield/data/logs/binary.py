@@ -1,9 +1,9 @@
-"""Workbooks, Parquet, NPZ and MATLAB files. Their libraries load on first use, and none of them unpickles."""
+"""Workbooks, Parquet and NPZ files. Their libraries load on first use, and none of them unpickles."""
 
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -24,11 +24,12 @@ _COMPONENT = re.compile(r"(.+)\[(\d+)\]\s*")
 def archive_names(path: Path) -> list[str]:
     """List a zip file, unless it unpacks past the limit."""
     with zipfile.ZipFile(path) as archive:
-        _check_unpacked(path, sum(entry.file_size for entry in archive.infolist()))
+        check_unpacked(path, sum(entry.file_size for entry in archive.infolist()))
         return archive.namelist()
 
 
-def _check_unpacked(path: Path, size: int) -> None:
+def check_unpacked(path: Path, size: int) -> None:
+    """Refuse a file whose content is past the limit."""
     if size > MAX_LOG_BYTES:
         raise DataError(f"{path} unpacks to {size / 2**20:,.0f} MiB, past the limit of {MAX_LOG_BYTES // 2**20:,} MiB.")
 
@@ -57,20 +58,37 @@ def read_workbook(path: Path, query: Query) -> Table:
     return next(iter(tables.values()))
 
 
+def parquet_parts(folder: Path) -> list[Path]:
+    """List the Parquet files in a folder and below, with numbers in their names in order."""
+    found = [path for path in folder.rglob("*") if path.suffix in (".parquet", ".pq") and path.name[0] not in "._"]
+    return sorted(found, key=lambda path: re.sub(r"\d+", lambda number: number[0].zfill(20), str(path)))
+
+
 def read_parquet(path: Path, query: Query) -> Table:
-    """Read only the columns that are asked for. A column of lists stands for a matrix."""
-    table = Table()
-    with import_module("pyarrow.parquet").ParquetFile(path) as file:
-        _check_unpacked(path, 8 * file.metadata.num_rows * len(query.columns))
-        header = file.schema_arrow.names
-        for column in query.columns:
-            position, name = find_column(column, header, str(path))
-            data = file.read([header[position]]).column(0)
-            values = data.to_numpy()
-            if values.dtype == object and column in query.numbers:
-                values = _from_objects(data.to_pylist(), name, str(path), query.decimal)
-            table.add(column, name, as_numbers(values, name, str(path)) if column in query.numbers else values)
+    """Read only the columns that are asked for, of a file or a folder. A column of lists stands for a matrix."""
+    arrow, parquet, rows = import_module("pyarrow"), import_module("pyarrow.parquet"), 0
+    parts: list[dict[Column, Any]] = []
+    for part in parquet_parts(path) if path.is_dir() else [path]:
+        with parquet.ParquetFile(part) as file:
+            header = file.schema_arrow.names
+            query = query if parts else query.with_plain_time(header, (), str(path))
+            check_unpacked(path, 8 * (rows := rows + file.metadata.num_rows) * len(query.columns))
+            found = {column: find_column(column, header, str(part)) for column in query.columns}
+            parts.append({column: file.read([header[position]]).column(0) for column, (position, _) in found.items()})
+    table = Table(time=query.time)
+    for column, (_, name) in found.items():
+        chunks = [_without_categories(each[column]) for each in parts]
+        data = arrow.chunked_array([chunk for each in chunks for chunk in each.chunks], chunks[0].type)
+        values = data.to_numpy()
+        if values.dtype == object and column in query.numbers:
+            values = _from_objects(data.to_pylist(), name, str(path), query.decimal)
+        table.add(column, name, as_numbers(values, name, str(path)) if column in query.numbers else values)
     return table
+
+
+def _without_categories(data: Any) -> Any:
+    """Left as categories, a null would turn into one of them."""
+    return data.cast(data.type.value_type) if import_module("pyarrow").types.is_dictionary(data.type) else data
 
 
 def _from_objects(cells: list[Any], name: str, source: str, decimal: str | None) -> Array:
@@ -88,28 +106,11 @@ def read_npz(path: Path, query: Query) -> Table:
         return from_arrays(file, query, str(path))
 
 
-def read_mat(path: Path, query: Query) -> Table:
-    """Read MATLAB variables. The fields of a struct are named `struct.field`."""
-    io = import_module("scipy.io")
-    try:
-        _check_unpacked(path, 8 * sum(int(np.prod(shape, dtype=float)) for _, shape, _ in io.whosmat(path)))
-        variables = io.loadmat(path, simplify_cells=True)
-    except NotImplementedError:
-        raise DataError(f"{path} is a version 7.3 file. In MATLAB, save it again with save(name, '-v7').") from None
-    return from_arrays(dict(_flatten(variables, "")), query, str(path))
-
-
-def _flatten(variables: Mapping[str, Any], prefix: str) -> Iterator[tuple[str, Any]]:
-    for name, value in variables.items():
-        if isinstance(value, Mapping):
-            yield from _flatten(value, f"{prefix}{name}.")
-        elif not name.startswith("__"):
-            yield prefix + name, value
-
-
 def from_arrays(variables: Mapping[str, Any], query: Query, source: str) -> Table:
     """Pick vectors and matrices, whose longer side is time. `y[1]` picks one signal of `y`, counting from 0."""
-    table, header = Table(), list(variables)
+    header = list(variables)
+    query = query if len(header) == 1 else query.with_plain_time(header, (), source)
+    table = Table(time=query.time)
     for column in query.columns:
         variable, component = _split_component(column, header)
         position, name = find_column(variable, header, source)

@@ -1,6 +1,8 @@
 """Time columns. They give gaps and the sampling period, in seconds for clock times, so the epoch does not matter."""
 
+import re
 import warnings
+from datetime import datetime, timedelta
 from importlib import import_module
 from typing import Any
 
@@ -10,10 +12,14 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
 from safe_shield.data.logs.cells import is_number, is_text
 from safe_shield.data.logs.table import Table
+from safe_shield.data.transitions import unit_of
 
 # A step counts as one period if it is within this share of the median step.
 _JITTER = 0.5
-_DAY = 86_400.0
+_HOUR, _DAY = 3600.0, 86_400.0
+_SECONDS = {"ns": 1e-9, "us": 1e-6, "\u03bcs": 1e-6, "ms": 1e-3, "min": 60.0, "h": _HOUR, "hr": _HOUR}
+_ZONE = re.compile(r"(?<=[\dM]) (?![AP]M$)[A-Z]{3,5}$")
+_SUMMER_ZONE = r" (?:[A-Z]{1,3}DT|[CEWM]EST|BST|MESZ)$"
 
 
 def as_times(values: Array, table: Table, source: str) -> Array:
@@ -23,7 +29,7 @@ def as_times(values: Array, table: Table, source: str) -> Array:
     pd = import_module("pandas")
     if values.dtype.kind in "Mm":
         return _seconds(pd.Series(values))
-    texts = pd.Series(["" if value is None else str(value).strip() for value in values.tolist()], dtype=object)
+    texts = pd.Series([_as_text(value) for value in values.tolist()], dtype=object)
     first = next((text for text in texts if is_text(text)), None)
     if first is None:
         return np.array([float(text) if is_number(text) else np.nan for text in texts])
@@ -39,13 +45,41 @@ def as_times(values: Array, table: Table, source: str) -> Array:
     return best
 
 
+def _as_text(value: Any) -> str:
+    """A workbook gives times of day under 24 h, and after that either durations or dates in January 1900."""
+    if isinstance(value, datetime) and value.year == 1900:
+        value = value - datetime(1899, 12, 31)
+    if isinstance(value, timedelta):
+        minutes, seconds = divmod(value.total_seconds(), 60)
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    return "" if value is None else str(value).strip()
+
+
+def in_seconds(name: str) -> float:
+    """Return the length of the unit in a time column's name, or 1 if it names none."""
+    return _SECONDS.get(unit_of(name).lower(), 1.0)
+
+
 def _readings(pd: Any, texts: Any, first: str) -> list[Array]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         texts = texts.str.replace(r"(?<=:\d\d),(?=\d)", ".", regex=True) if "," in first else texts
+        if re.match(r"-?\d+ days?\b", first):
+            return [_seconds(pd.to_timedelta(texts, errors="coerce"))]
         if not any(mark in first for mark in "-/ ") and ":" in first:
-            times = _seconds(pd.to_timedelta(texts if first.count(":") == 2 else texts + ":00", errors="coerce"))
-            return [times, times + _DAY * np.cumsum(np.diff(times, prepend=times[0]) < -_DAY / 2)]
+            # Two parts are minutes and seconds if the last has a fraction, and else hours and minutes.
+            short, in_minutes = first.count(":") == 1, "." in first.replace(",", ".")
+            cycle, texts = (_HOUR, "00:" + texts) if short and in_minutes else (_DAY, texts + ":00" * short)
+            times = _seconds(pd.to_timedelta(texts, errors="coerce"))
+            steps = np.diff(pd.Series(times).ffill().to_numpy(), prepend=np.nan)
+            return [times, times + cycle * np.cumsum((steps < -cycle / 2) * 1 - (steps > cycle / 2))]
+        if _ZONE.search(first):
+            # Only differences matter, so it is enough to know which of two names is the summer time.
+            summer = texts.str.contains(_SUMMER_ZONE).to_numpy(dtype=bool)
+            return [
+                times - _HOUR * summer
+                for times in _readings(pd, texts.str.replace(_ZONE, "", regex=True), _ZONE.sub("", first))
+            ]
         readings = [_seconds(pd.to_datetime(texts, format="ISO8601", errors="coerce", utc=True))]
         for layout in (None, "mixed"):
             if not any(np.isnan(times[texts != ""]).sum() == 0 for times in readings):

@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,8 @@ from safe_shield.core.errors import DataError
 from safe_shield.core.progress import progress
 from safe_shield.data.logs.cells import NumberReader, is_number, is_text
 from safe_shield.data.logs.table import Column, Query, Table, UnknownColumnError, find_column
+from safe_shield.data.logs.tags import Row, pivot
 
-Row = tuple[int, Sequence[Any]]
 COMMENT_MARKS = ("#", "%", "//")
 _HEAD_ROWS = 500
 _CHUNK_ROWS = 500
@@ -25,8 +26,18 @@ def read_grid(
 ) -> Table:
     """Read the columns of `query`. If cells are not `aligned` with columns, a short row is missing altogether."""
     head = list(itertools.islice((row for row in rows if not _is_blank(row[1])), _HEAD_ROWS))
-    start, header, found = _find_header(head, query, source)
-    body = _Body(header, found, query, source, NumberReader(source, query.decimal, comma_is_usual), aligned)
+    try:
+        start, header, found = _find_header(head, query, source)
+    except UnknownColumnError:
+        if (wide := pivot(head, rows, query, source)) is None:
+            raise
+        head, rows = list(itertools.islice(wide, _HEAD_ROWS)), wide
+        query = query if query.time is None else replace(query, time=str(head[0][1][0]))
+        start, header, found = _find_header(head, query, source)
+    first = head[min(start, len(head) - 1)][1]
+    query = query.with_plain_time(header, first, source)
+    found = {column: found.get(column) or find_column(column, header, source) for column in query.columns}
+    body = _Body(header, found, query, source, NumberReader(source, query.decimal, comma_is_usual, first), aligned)
     remaining = iter(progress(itertools.chain(head[start:], rows), "reading", " rows"))
     while chunk := list(itertools.islice(remaining, _CHUNK_ROWS)):
         body.take(chunk)
@@ -155,7 +166,7 @@ class _Body:
     def table(self) -> Table:
         if not self._lines:
             raise DataError(f"{self._source} has a header but no samples.")
-        table = Table(lines=np.concatenate(self._lines))
+        table = Table(lines=np.concatenate(self._lines), time=self._query.time, notes=self._numbers.remarks())
         for column, parts in self._parts.items():
             table.add(column, self._found[column][1], np.concatenate(parts))
         return table

@@ -3,6 +3,8 @@
 import os
 import warnings
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from numbers import Integral
 from pathlib import Path
 from typing import Any
@@ -13,7 +15,7 @@ from safe_shield.core.arrays import as_choice
 from safe_shield.core.errors import DataError, ShieldWarning
 from safe_shield.core.files import PathLike, check_file
 from safe_shield.core.limits import MAX_LOG_BYTES, check_size
-from safe_shield.data.logs import binary, minari
+from safe_shield.data.logs import binary, matlab, minari
 from safe_shield.data.logs.chains import to_transitions
 from safe_shield.data.logs.table import Column, Query, Roles, Table, find_column
 from safe_shield.data.logs.text import read_delimited
@@ -42,14 +44,15 @@ def load_transitions(
     values and gaps are listed in the result's `notes`, and raised as a `ShieldWarning`.
 
     Args:
-        path: text, xlsx, Parquet, NPZ or .mat; a file from `Transitions.save`; a Minari data set, its folder or
-            "minari:ID"; or a list of any of these.
+        path: text, xlsx, Parquet (a file or a folder), NPZ, HDF5 or .mat; a file from `Transitions.save`; a Minari
+            data set, its folder or "minari:ID"; or a list of any of these.
         states, actions: names, or positions from 0. In NPZ and .mat a name may stand for a matrix. Saved transitions
             and Minari data sets do not need them.
         disturbances: inputs that were measured but not chosen, such as the weather.
         episode: a column whose value changes with each episode.
         done: a column that is true on the last row of an episode.
-        time: a column of numbers or dates, to find gaps and the sampling period.
+        time: a column of numbers or dates, for the order, gaps and the period. One that is plainly the time is
+            used even if it is not named.
         sheet, delimiter, decimal, encoding: settle what the file leaves ambiguous.
 
     Raises:
@@ -99,15 +102,21 @@ def _load(source: Any, query: Query, roles: Roles) -> Transitions:
         return _from_minari(source, roles)
     name = os.fspath(source)
     try:
-        if name.startswith(minari.PREFIX) or Path(name).is_dir():
+        is_folder = Path(name).is_dir()
+        in_parts = is_folder and not any(Path(name).rglob("metadata.json")) and binary.parquet_parts(Path(name))
+        if name.startswith(minari.PREFIX) or (is_folder and not in_parts):
             return _from_minari(minari.open_dataset(name), roles)
-        reader = _reader(check_file(name, MAX_LOG_BYTES))
+        reader = binary.read_parquet if in_parts else _reader(check_file(name, MAX_LOG_BYTES))
         if reader is None:
             return _select(Transitions.load(name), roles, name)
         if roles.states is None or roles.actions is None:
             raise DataError(
                 f"{name} does not say which columns are which. Pass states and actions (--states, --actions)."
             )
+        if query.time is None:
+            # What only looked like a time column must not stand in the way.
+            with suppress(DataError, OverflowError, TypeError, ValueError):
+                return to_transitions(reader(Path(name), replace(query, guess_time=True)), query, roles, name)
         return to_transitions(reader(Path(name), query), query, roles, name)
     except (DataError, ImportError, MemoryError):
         raise
@@ -134,7 +143,9 @@ def _reader(path: Path) -> Callable[[Path, Query], Table] | None:
         )
     if magic.startswith(b"PAR1"):
         return binary.read_parquet
-    return binary.read_mat if magic.startswith(b"MATLAB ") or path.suffix.lower() == ".mat" else read_delimited
+    if magic == matlab.HDF5_MARK:
+        return matlab.read_hdf5
+    return matlab.read_mat if magic.startswith(b"MATLAB ") or path.suffix.lower() == ".mat" else read_delimited
 
 
 def _from_minari(dataset: Any, roles: Roles) -> Transitions:

@@ -3,7 +3,10 @@
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +16,10 @@ from safe_shield.core.errors import DataError
 Column = str | int
 _UNIT = re.compile(r"\s*(\(.*\)|\[.*\])\s*$")
 _LISTED = 60
+_TIME_NAME = re.compile(
+    r"(.*\.)?(t|tout|(date|elapsed|sim)?time(stamp)?(s|ms)?|zeit(stempel)?|temps|tiempo|seconds|elapsed)"
+)
+_CLOCK = re.compile(r"\d:\d\d:\d\d")
 
 
 class UnknownColumnError(DataError):
@@ -30,6 +37,18 @@ class Query:
     delimiter: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    guess_time: bool = False
+
+    def with_plain_time(self, header: Sequence[str], first_row: Sequence[Any], source: str) -> "Query":
+        """Return the query with a column that is plainly the time, if it names none and may guess."""
+        if not self.guess_time or self.time is not None:
+            return self
+        used = []
+        for column in self.columns:
+            with suppress(DataError):
+                used.append(find_column(column, header, source)[0])
+        found = time_column(header, first_row, used)
+        return self if found is None else replace(self, time=header[found].strip() or found)
 
     @property
     def columns(self) -> list[Column]:
@@ -52,11 +71,14 @@ class Table:
     """For each column asked for, its values with one row per sample, and a name for each of its components.
 
     Missing numbers are NaN. Time and episode columns may hold text or dates. `lines` locates each row in the file.
+    `time` is the time column, named or guessed, and `notes` what the reader has to report.
     """
 
     values: dict[Column, Array] = field(default_factory=dict)
     names: dict[Column, list[str]] = field(default_factory=dict)
     lines: Array | None = None
+    time: Column | None = None
+    notes: list[str] = field(default_factory=list)
 
     def add(self, column: Column, name: str, values: Array) -> None:
         """Store a vector, or a matrix whose columns get numbered names."""
@@ -67,6 +89,16 @@ class Table:
     def place(self, row: int) -> str:
         """Say where a row is."""
         return f"row {row + 1}" if self.lines is None else f"line {self.lines[row]}"
+
+
+def time_column(header: Sequence[str], first_row: Sequence[Any], used: Sequence[int]) -> int | None:
+    """Return the position of the first column that is called the time, or else of one that holds a date and a time."""
+    free = [index for index in range(len(header)) if index not in used]
+    named = (
+        index for index in free if _TIME_NAME.fullmatch(_plain(_UNIT.sub("", header[index]))) and header[index] != "T"
+    )
+    dated = (index for index in free if index < len(first_row) and _CLOCK.search(str(first_row[index])))
+    return next(chain(named, dated), None)
 
 
 def _plain(name: str) -> str:

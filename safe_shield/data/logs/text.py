@@ -12,8 +12,9 @@ from pathlib import Path
 from safe_shield.core.errors import DataError
 from safe_shield.core.files import marked_encoding
 from safe_shield.data.logs.cells import is_number
-from safe_shield.data.logs.grid import COMMENT_MARKS, Row, read_grid
+from safe_shield.data.logs.grid import COMMENT_MARKS, read_grid
 from safe_shield.data.logs.table import Query, Table, UnknownColumnError
+from safe_shield.data.logs.tags import Row
 
 WHITESPACE = " "
 _DELIMITERS = ("\t", ";", ",", "|", WHITESPACE)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg import null_space, solve_discrete_are
 
-from safe_shield.core.arrays import Array
+from safe_shield.core.arrays import Array, spectral_radius
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.geometry import analytic_centre, deepest_point
 from safe_shield.core.limits import DESIGN_PADDING
@@ -15,6 +15,7 @@ from safe_shield.proof.plan_recheck import DISCRETE_OVERSHOOT
 # A centre near the data keeps this share of the room that the most central one has.
 _KEPT_ROOM = 0.4
 _DISTINCT = 0.1
+_SLOWEST = 1 - 1e-5
 _STATE_WEIGHT = 1e-9
 
 
@@ -83,19 +84,20 @@ def _room_rows(signals: Signals, request: Request, box: Array) -> tuple[Array, A
 
 
 def regulator(
-    model: MemoryModel, signals: Signals, request: Request, box: Array, centre: Array, emphasis: Array
+    model: MemoryModel, signals: Signals, request: Request, box: Array, centre: Array, emphasis: Array, discount: float
 ) -> Array | None:
-    """Return the LQR gain that weighs each limit by its room at `centre`, or None if there is none.
+    """Return the LQR gain that weighs each limit by its room at `centre`, or None if it does not stabilise the model.
 
-    `emphasis` multiplies the weight of each output and input.
+    `emphasis` multiplies the weight of each output and input. A `discount` below 1 favours the next few steps.
     """
     (p, m, _), n, transition = signals.counts, model.filters.size, model.transition()
     rows, bounds = _room_rows(signals, request, box)
     rows = rows / (bounds - rows @ centre[: p + m])[:, None] * np.sqrt(emphasis)
-    weights, A, B = rows.T @ rows, transition[:, :n], transition[:, n : n + m]
+    weights, A, B = rows.T @ rows, discount * transition[:, :n], discount * transition[:, n : n + m]
     Q, R = np.pad(weights[:p, :p], (0, n - p)) + _STATE_WEIGHT * np.eye(n), weights[p:, p:]
     try:
         cost = solve_discrete_are(A, B, Q, R)
     except (np.linalg.LinAlgError, ValueError):
         return None
-    return -np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
+    gain = -np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
+    return gain if spectral_radius((A + B @ gain) / discount) <= _SLOWEST else None

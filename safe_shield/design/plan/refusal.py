@@ -45,15 +45,14 @@ def no_room(draft: PlanCertificate, miss: Miss, *, measured: bool) -> Infeasible
     cause, advice = [
         (
             "errors that the model cannot predict" if measured else "noise",
-            "Measure what else drives the plant and name it as a disturbance, use a cleaner sensor, or give "
-            f"{name} more room.",
+            "Measure what else drives the plant and name it as a disturbance, or use a cleaner sensor.",
         ),
         (bounded, "Narrow the disturbance set, or give the inputs more range." if q else "Use finer steps."),
         ("doubt about the model", "Log longer, and move each input across its range, sometimes suddenly."),
     ][int(np.argmax([miss.noise[row], miss.bounded[row], miss.fit[row]]))]
     return InfeasibleError(
         f"Even at rest, the best backup needs {miss.load:.2g} times the room that {name} has, mostly for {cause}. "
-        f"{advice} (This remedy was not tried.)"
+        f"{advice}"
     )
 
 

@@ -1,5 +1,6 @@
 """Search the backup's weight, centre and reach for the most room."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -21,8 +22,10 @@ from safe_shield.proof.tube import build_tube
 
 _EXPONENTS = (0.0, -1.0, 1.0, -2.0, 2.0, -3.0, 3.0, -4.0)
 _REACHES = (0.8, 0.0, 0.5, 0.95)
+# Steerings to try: by what power of ten the inputs weigh less, and to what power the slowest rate is the discount.
+_STEERINGS = ((0.7, 0), (0.7, 2), (1.5, 5))
+_GENTLER = (1.0, 2.0)
 _MOST_TUNED = 8
-_SLOWEST = 1 - 1e-5
 # The fading rate lies this share of the way from 1 to the closed loop's slowest.
 _FADING = 0.25
 _PROVABLE_GAIN = 0.9
@@ -94,11 +97,36 @@ class BackupSearch:
                     if (best := max(self._trials, key=lambda trial: trial.merit)).merit > -np.inf:
                         self._try(best.centre, best.exponents + sign * step * direction)
         ranked = self._found()
+        if ranked:
+            ranked = sorted([*filter(None, self._mixtures()), *ranked], key=_score, reverse=True)
         reaches = [self._rate(_with(each.certificate, reach=reach)) for each in ranked[:2] for reach in _REACHES[1:]]
         for found in sorted([*filter(None, reaches), *ranked], key=_score, reverse=True):
             if (finished := self._finish(found)) is not None:
                 return finished
         raise self._refusal()
+
+    def _mixtures(self) -> Iterator[Found | None]:
+        """Let the plan steer harder than the feedback about it, which then amplifies less noise."""
+        best, p = max(self._trials, key=lambda trial: trial.merit), self._draft.signals.counts[0]
+        on_inputs = np.arange(len(best.exponents)) >= p
+        assert best.found is not None
+        own = best.found.certificate
+        rate = spectral_radius(self._loop(own.backup).A)
+        gains = [
+            self._regulator(best.centre, best.exponents - harder * on_inputs, rate**haste)
+            for harder, haste in _STEERINGS
+        ]
+        steered = [best.found, *(self._rate(_with(own, steering=gain)) for gain in gains if gain is not None)]
+        leader = max(steered, key=_score)
+        assert leader is not None
+        yield leader
+        for gentler in _GENTLER:
+            if feedback := self._try_gain(best.centre, best.exponents + gentler * on_inputs):
+                yield self._rate(_with(feedback.certificate, steering=leader.certificate.backup.steering))
+
+    def _regulator(self, centre: Array, exponents: Array, discount: float = 1.0) -> Array | None:
+        draft = self._draft
+        return regulator(draft.model, draft.signals, draft.request, self._box, centre, 10.0**exponents, discount)
 
     def _found(self) -> list[Found]:
         return sorted((trial.found for trial in self._trials if trial.found), key=_score, reverse=True)
@@ -113,17 +141,18 @@ class BackupSearch:
 
     def _try_gain(self, centre: Array, exponents: Array) -> Found | None:
         draft, model = self._draft, self._draft.model
-        gain = regulator(model, draft.signals, draft.request, self._box, centre, 10.0**exponents)
-        if gain is None or (rate := spectral_radius((loop := close_loop(model, gain, self._rows)).A)) > _SLOWEST:
+        gain = self._regulator(centre, exponents)
+        if gain is None:
             return None
-        fading = 1 - _FADING * (1 - rate)
+        loop = close_loop(model, gain, self._rows)
+        fading = 1 - _FADING * (1 - spectral_radius(loop.A))
         gamma = estimate_loop_gain(loop, model.error, fading) if model.error else 0.0
         self._least_gain = min(self._least_gain, gamma)
         # A measured tube proves nothing about stability, but the log must vouch for it to one standard error.
         if gamma >= (_PROVABLE_GAIN if self._held_out is None else model.error):
             return None
         low, high = self._box
-        backup = Backup(gain, centre, low, high, _REACHES[0], self._horizon, fading, gamma, np.zeros((0, 0)))
+        backup = Backup(gain, gain, centre, low, high, _REACHES[0], self._horizon, fading, gamma, np.zeros((0, 0)))
         certificate = replace(draft, backup=backup)
         if self._held_out is None:
             return self._rate(certificate)

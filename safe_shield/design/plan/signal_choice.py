@@ -8,15 +8,15 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.transitions import Transitions
-from safe_shield.models.diagnostics import EXCITATION, Finding, trusted_reach
+from safe_shield.models.diagnostics import EXCITATION, Finding
+from safe_shield.models.excitation import INPUT_REACH, driven_by, moved_only_by_rounding, resolution, trusted_reach
 from safe_shield.models.request import Request, checked_bounds
 from safe_shield.models.scaling import choose_scaling
-from safe_shield.models.signals import ANYWHERE, Signals, resolution
+from safe_shield.models.signals import ANYWHERE, Signals
 from safe_shield.models.sources import LinearModel, Source, plant_names
 
 # A goal changes on at most this share of steps, and then by at least this share of its range.
 _RARE, _JUMP = 0.05, 0.12
-_NEEDED_SIGMAS = 4.0
 # Where the log shows that the plant is not linear, outputs and inputs keep within these multiples of their range.
 _NONLINEAR_REACH = (1.3, 1.05)
 
@@ -56,7 +56,7 @@ def confine(signals: Signals, data: Transitions, request: Request, *, nonlinear:
     p, m, _ = signals.counts
     values = np.hstack(signals.scaled(data)[:2])[:, : p + m]
     middle, half = (values.max(axis=0) + values.min(axis=0)) / 2, np.ptp(values, axis=0) / 2
-    half *= np.repeat(_NONLINEAR_REACH, (p, m)) if nonlinear else trusted_reach(len(data))
+    half *= np.repeat(_NONLINEAR_REACH if nonlinear else (trusted_reach(len(data)), INPUT_REACH), (p, m))
     return replace(signals, trusted=np.clip([middle - half, middle + half], -ANYWHERE, ANYWHERE))
 
 
@@ -87,13 +87,7 @@ def _with_causes(data: Transitions, kept: Array, optional: Array) -> Array:
     if not optional.any():
         return kept
     columns = np.flatnonzero(kept | optional)
-    points = np.hstack([data.states[:, columns], data.actions])
-    points = (points - points.mean(axis=0)) / (points.std(axis=0) + 1e-300)
-    targets = data.next_states - data.next_states.mean(axis=0)
-    inverse = np.linalg.pinv(points.T @ points, rcond=1e-13, hermitian=True)
-    coefficients = inverse @ points.T @ targets
-    noise = np.maximum((targets - points @ coefficients).std(axis=0), RANK_TOLERANCE * targets.std(axis=0))
-    helps = (np.abs(coefficients) > _NEEDED_SIGMAS * np.outer(np.sqrt(np.diag(inverse)), noise))[: len(columns)]
+    helps = driven_by(data, columns)[: len(columns)]
     kept = kept.copy()
     for _ in columns:
         kept[columns[helps[:, kept].any(axis=1)]] = True
@@ -107,6 +101,11 @@ def _moved_inputs(data: Transitions, scale: Array, limits: Array) -> tuple[Array
         raise DataError(
             f"The log never moved {', '.join(data.action_names)}, so it cannot show what an action does. Log data in "
             "which each input varies on its own, across its range."
+        )
+    for index in np.flatnonzero(moved_only_by_rounding(data)):
+        raise DataError(
+            f"The input {data.action_names[index]} never moved on its own: apart from the rounding of the log, it "
+            "follows the other signals. Add random changes to it while logging."
         )
     outside = np.abs(np.clip(held, *limits) - held) > RANK_TOLERANCE * scale
     for index in np.flatnonzero(np.where(moved, limits[0] == limits[1], outside)):

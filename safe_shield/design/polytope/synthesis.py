@@ -75,8 +75,7 @@ class Synthesis:
         if winner is None:
             check_stabilisable(attempts[0].problem, self.fit, self.uncertainty, self.names)
             closest = min(attempts, key=lambda attempt: attempt.best.load)
-            leverage = closest.support.leverage(self.fit)
-            raise refuse(closest.problem.coarsened(), closest.best, leverage, self.fit, self.uncertainty, self.request)
+            raise refuse(closest.problem.coarsened(), closest.best, self.request)
         return winner
 
     def _reshape(self, winner: _Attempt) -> _Attempt:

@@ -16,10 +16,10 @@ static double *open_call(PyObject *const *args, Py_ssize_t given, Py_ssize_t exp
     return work ? work : (double *)PyErr_NoMemory();
 }
 
-static PyObject *close_call(Rows *rows, int count, double *work, int fits) {
+static PyObject *close_call(Rows *rows, int count, double *work, int readable) {
     release(rows, count);
     PyMem_Free(work);
-    if (!fits) return PyErr_Format(PyExc_TypeError, "the kernel cannot read these arrays, so no action was computed");
+    if (!readable) return PyErr_Format(PyExc_TypeError, "the kernel cannot read these arrays, so no action was computed");
     Py_RETURN_NONE;
 }
 
@@ -34,14 +34,14 @@ VECTORISED static PyObject *start(PyObject *module, PyObject *const *args, Py_ss
     double *work = open_call(args, count, 4, &t);
     if (!work) return NULL;
     const Py_ssize_t widths[] = {t.memory_size, t.states + t.q, 1};
-    const int fits = open_all(args + 1, rows, 3, types, widths, 0x5);
-    for (Py_ssize_t row = 0; fits && row < rows->rows; row++) {
+    const int readable = open_all(args + 1, rows, 3, types, widths, 0x5);
+    for (Py_ssize_t row = 0; readable && row < rows->rows; row++) {
         double *memory = row_of(rows, row);
         plans_start(&t, memory, row_of(rows + 1, row), work);
         ((unsigned char *)rows[2].view.buf)[row] =
             memory[KNOWN] && !memory[DOUBT] && plans_probe(&t, memory + MEMORY_SCALARS, width_of(&t, memory), 1, work);
     }
-    return close_call(rows, 3, work, fits);
+    return close_call(rows, 3, work, readable);
 }
 
 VECTORISED static PyObject *act(PyObject *module, PyObject *const *args, Py_ssize_t count) {
@@ -51,8 +51,8 @@ VECTORISED static PyObject *act(PyObject *module, PyObject *const *args, Py_ssiz
     double proposal[MAX_ACTIONS], out[MAX_ACTIONS], *work = open_call(args, count, 6, &t);
     if (!work) return NULL;
     const Py_ssize_t widths[] = {t.memory_size, t.actions, t.actions, 1};
-    const int fits = open_all(args + 1, rows, 4, types, widths, 0xD), single = rows[2].type == 'f';
-    for (Py_ssize_t row = 0; fits && row < rows->rows; row++) {
+    const int readable = open_all(args + 1, rows, 4, types, widths, 0xD), single = rows[2].type == 'f';
+    for (Py_ssize_t row = 0; readable && row < rows->rows; row++) {
         load(rows + 1, row, t.actions, proposal);
         ((unsigned char *)rows[3].view.buf)[row] = plans_act(&t, row_of(rows, row), proposal, single, args[5] == Py_True, out, work);
         for (int i = 0; i < t.actions; i++) {
@@ -60,7 +60,7 @@ VECTORISED static PyObject *act(PyObject *module, PyObject *const *args, Py_ssiz
             else row_of(rows + 2, row)[i] = out[i];
         }
     }
-    return close_call(rows, 4, work, fits);
+    return close_call(rows, 4, work, readable);
 }
 
 VECTORISED static PyObject *observe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
@@ -70,11 +70,11 @@ VECTORISED static PyObject *observe(PyObject *module, PyObject *const *args, Py_
     double *work = open_call(args, count, 5, &t);
     if (!work) return NULL;
     const Py_ssize_t widths[] = {t.memory_size, t.actions, t.states + t.q, 1};
-    const int fits = open_all(args + 1, rows, 4, types, widths, 0x9);
-    for (Py_ssize_t row = 0; fits && row < rows->rows; row++)
+    const int readable = open_all(args + 1, rows, 4, types, widths, 0x9);
+    for (Py_ssize_t row = 0; readable && row < rows->rows; row++)
         ((unsigned char *)rows[3].view.buf)[row] |=
             plans_observe(&t, row_of(rows, row), row_of(rows + 1, row), row_of(rows + 2, row), work);
-    return close_call(rows, 4, work, fits);
+    return close_call(rows, 4, work, readable);
 }
 
 VECTORISED static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
@@ -84,12 +84,12 @@ VECTORISED static PyObject *probe(PyObject *module, PyObject *const *args, Py_ss
     double *work = open_call(args, count, 5, &t);
     if (!work) return NULL;
     const Py_ssize_t widths[] = {t.size, 1, 1};
-    const int fits = open_all(args + 1, rows, 3, types, widths, 0x4);
-    for (Py_ssize_t row = 0; fits && row < rows->rows; row++) {
+    const int readable = open_all(args + 1, rows, 3, types, widths, 0x4);
+    for (Py_ssize_t row = 0; readable && row < rows->rows; row++) {
         copy(work + t.work_size, row_of(rows, row), t.size);
         *row_of(rows + 2, row) = plans_probe(&t, work + t.work_size, *row_of(rows + 1, row), args[4] == Py_True, work);
     }
-    return close_call(rows, 3, work, fits);
+    return close_call(rows, 3, work, readable);
 }
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, "See numpy_kernel." #name "."}

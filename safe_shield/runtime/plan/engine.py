@@ -114,7 +114,7 @@ class PlanGuard:
         self.states = measurements
 
     def masks(self, *, only_safe_action: bool) -> Array:
-        if not self._discrete:
+        if not self._discrete or len(self._engine.low) > 1:
             raise TypeError("action_masks needs a shield learned for a Discrete action space")
         levels = np.arange(self._engine.low[0], self._engine.high[0] + 1)
         if only_safe_action:

@@ -45,7 +45,7 @@ def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> 
 def probe(t: PlanTables, points: Array, widths: Array, lengths: Array, own: bool) -> None:
     """Write the length of the plan from each point, or 0. If `own`, the first input is the backup's."""
     if own:
-        points = _with_actions(t, points, _back_up(t, points, widths, single=False))
+        points = _with_actions(t, points, _back_up(t, t.steering, points, widths, single=False))
     lengths[:, 0] = rollout.roll_out(t, points, widths)
 
 
@@ -98,19 +98,19 @@ def _with_actions(t: PlanTables, points: Array, actions: Array) -> Array:
     return points
 
 
-def _follow(t: PlanTables, planned: Array, points: Array, *, single: bool) -> tuple[Array, Array]:
+def _follow(t: PlanTables, gain: Array, planned: Array, points: Array, *, single: bool) -> tuple[Array, Array]:
     """Return the planned actions with feedback, and whether the limits left them as they are."""
-    wanted = planned[:, t.n : t.n + t.m] + (points - planned)[:, : t.n] @ t.gain.T
+    wanted = planned[:, t.n : t.n + t.m] + (points - planned)[:, : t.n] @ gain.T
     actions = np.tile(t.rest_action, (len(points), 1))
     actions[:, t.moved] += t.action_unit * np.clip(wanted, t.low[-t.m :], t.high[-t.m :])
     actions = _cast(t, actions, single=single)
     return actions, (np.abs(_inputs(t, actions) - wanted) <= t.rounding + 1e-9).all(axis=1)
 
 
-def _back_up(t: PlanTables, points: Array, widths: Array | float, *, single: bool) -> Array:
+def _back_up(t: PlanTables, gain: Array, points: Array, widths: Array | float, *, single: bool) -> Array:
     plans = rollout.begin_plans(t, points, widths)
     rollout.aim(t, plans)
-    return _follow(t, plans.target, points, single=single)[0]
+    return _follow(t, gain, plans.target, points, single=single)[0]
 
 
 class _Plant:
@@ -130,11 +130,14 @@ class _Plant:
         self.issued[:] = wanted = _cast(t, proposal if usable else t.rest_action, single=self.single)
         if not memory[KNOWN] or (usable and self._adopt(wanted)):
             return bool(memory[KNOWN])
-        covered = False
         if memory[HAS_PLAN]:
-            (self.issued[:],), (covered,) = _follow(t, self._plan().point, self.now, single=self.single)
+            (self.issued[:],), (covered,) = _follow(t, t.gain, self._plan().point, self.now, single=self.single)
         else:
-            self.issued[:] = _back_up(t, self.now, self.width, single=self.single)[0]
+            covered = not memory[BLIND] and self._adopt(
+                _back_up(t, t.steering, self.now, self.width, single=self.single)[0]
+            )
+            if not covered:  # With no plan at all, only the feedback is known to steady the real plant.
+                self.issued[:] = _back_up(t, t.gain, self.now, self.width, single=self.single)[0]
         covered |= usable and self._approach(wanted)
         if not covered and not memory[BLIND]:
             covered = self._adopt(self.issued)

@@ -50,7 +50,7 @@ def begin_plans(t: PlanTables, points: Array, widths: Array | float) -> Plans:
 
 def leverage(t: PlanTables, points: Array) -> Array:
     """Return the leverage of each point, as a column."""
-    return np.sqrt(t.base_leverage + ((points @ t.whiten.T + t.offset) ** 2).sum(axis=1, keepdims=True))
+    return np.sqrt(t.base_leverage + ((points @ t.whiten[:, 1:].T + t.whiten[:, 0]) ** 2).sum(axis=1, keepdims=True))
 
 
 def predict(t: PlanTables, points: Array) -> Array:
@@ -102,7 +102,7 @@ def advance(t: PlanTables, plans: Plans, past: Array | None = None) -> Array:
         aim(t, plans)
     others, fit = margins(t, age, plans.width, plans.peak, plans.faded)
     low, high, limits = t.low + others + fit, t.high - others - fit, t.rows - t.m
-    wanted = plans.resting[:, limits:] + (plans.point - plans.target)[:, : t.n] @ t.gain.T
+    wanted = plans.resting[:, limits:] + (plans.point - plans.target)[:, : t.n] @ t.steering.T
     plans.point[:, t.n : t.n + t.m] = np.minimum(np.maximum(wanted, low[:, limits:]), high[:, limits:])
     if t.q:
         moved = age * t.rate
@@ -130,7 +130,7 @@ def roll_out(t: PlanTables, points: Array, widths: Array | float) -> Array:
             past = np.pad(past, ((0, 0), (plans.age, 0)))
         going = advance(t, plans, past)
         if plans.age % _END_STRIDE == 1:
-            radius = np.linalg.norm((plans.point - plans.target)[:, : t.n] @ t.shape.T, axis=1, keepdims=True)
+            radius = np.linalg.norm((plans.point - plans.target)[:, : t.n] @ t.shape[:, 1:].T, axis=1, keepdims=True)
             ended = going & (plans.age >= waiting[active]) & _can_rest(t, plans, radius, 1.0)
             lengths[active[ended]], going = plans.age, going & ~ended
         if not going.all():

@@ -6,7 +6,7 @@
 #include <string.h>
 
 enum { PLAN_CHANGED = 1, PLAN_UNCERTIFIED = 2, PLAN_VIOLATION = 8, PLAN_EXIT = 16, PLAN_EXCEEDED = 32 }; /* codes.py */
-enum { PLAN_HEADER = 22, HALVINGS = 6, END_STRIDE = 4 };
+enum { PLAN_HEADER = 22, HALVINGS = 6, GLANCE = 3, END_STRIDE = 4, LANES = 4 };
 enum { NOISE, FIXED, BY_PEAK, BY_FADING, ECHO, PARTS };                      /* the parts of a margin */
 enum { AGE, PEAK, FADED, WIDTH, REST_LEVERAGE, PLAN_SCALARS };               /* the first entries of a plan */
 enum { KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING, MEMORY_SCALARS }; /* the first entries of a memory */
@@ -15,15 +15,17 @@ typedef struct {
     int p, m, q, n, rows, horizon, rests, states, actions, safe_count, slanted, discrete, settling;
     double fading, reach, base_leverage, extra_leverage, usual_leverage, leverage_reach, startup, most_widening, narrowing;
     const double *picks, *zero, *unit, *moved, *rest_action, *action_unit, *action_low, *action_high, *rounding,
-        *slanted_rows, *slanted_bounds, *safe_rows, *safe_bounds, *coefficients, *poles, *sources, *whiten, *offset, *gain,
+        *slanted_rows, *slanted_bounds, *safe_rows, *safe_bounds, *coefficients, *poles, *sources, *whiten, *steering, *gain,
         *output_rows, *low, *high, *shape, *row_reach, *equilibria, *nearest, *half, *rate, *rest_input, *rest_state,
         *margins, *response;
     int size, limits, plan_size, memory_size, work_size; /* `limits` counts the rows on outputs */
+    double lasting;                                      /* the fading norm of a constant 1 */
 } Plans;
 
 /* A plan holds its scalars, then its regressors, the point where it rests, the limited quantities there, and the
  * disturbances that it began with. A memory holds its scalars, the regressors, the running error, the last action and
  * the kept plan. */
+#define BANDED(size) (((size) + LANES - 1) / LANES * LANES * ((size) + 1))
 #define POINT(plan) ((plan) + PLAN_SCALARS)
 #define TARGET(plan) (POINT(plan) + t->size)
 #define RESTING(plan) (TARGET(plan) + t->size)
@@ -32,7 +34,7 @@ typedef struct {
 #define RUNNING(memory) (NOW(memory) + t->size)
 #define ISSUED(memory) (RUNNING(memory) + t->size)
 #define KEPT(memory) (ISSUED(memory) + t->actions)
-/* The work array: two vectors, the leverages of a rollout, a plan, and four actions. */
+/* The work array: two vectors, the leverages of a rollout, a plan, and three actions. */
 #define SECOND(work) ((work) + t->size)
 #define LEVERAGES(work) (SECOND(work) + t->size)
 #define TRIAL(work) (LEVERAGES(work) + t->horizon)
@@ -48,17 +50,18 @@ static inline long plans_open(Plans *t, const double *packed) {
     for (unsigned i = 0; i < sizeof counts / sizeof *counts; i++) *counts[i] = (int)*at++;
     for (unsigned i = 0; i < sizeof scalars / sizeof *scalars; i++) *scalars[i] = *at++;
     const long p = t->p, m = t->m, q = t->q, n = t->n, rows = t->rows, size = t->size = t->n + t->m + t->q;
-    t->limits = t->rows - t->m;
+    t->limits = t->rows - t->m, t->lasting = 1 / sqrt(1 - t->fading * t->fading);
     t->plan_size = PLAN_SCALARS + 2 * t->size + t->rows + t->q;
     t->memory_size = MEMORY_SCALARS + 2 * t->size + t->actions + t->plan_size;
-    t->work_size = 2 * t->size + t->horizon + t->plan_size + 4 * t->actions;
+    t->work_size = 2 * t->size + t->horizon + t->plan_size + 3 * t->actions;
 #define TAKE(name, count) (t->name = at, at += (count))
     TAKE(picks, p + q), TAKE(zero, p + q), TAKE(unit, p + q), TAKE(moved, m), TAKE(rest_action, t->actions);
     TAKE(action_unit, m), TAKE(action_low, t->actions), TAKE(action_high, t->actions), TAKE(rounding, m);
     TAKE(slanted_rows, t->slanted * t->actions), TAKE(slanted_bounds, t->slanted);
     TAKE(safe_rows, t->safe_count * t->states), TAKE(safe_bounds, t->safe_count), TAKE(coefficients, p * size);
-    TAKE(poles, n - p), TAKE(sources, n - p), TAKE(whiten, size * size), TAKE(offset, size), TAKE(gain, m * n);
-    TAKE(output_rows, t->limits * p), TAKE(low, rows), TAKE(high, rows), TAKE(shape, n * n), TAKE(row_reach, rows);
+    TAKE(poles, n - p), TAKE(sources, n - p), TAKE(whiten, BANDED(size)), TAKE(steering, m * n);
+    TAKE(gain, m * n);
+    TAKE(output_rows, t->limits * p), TAKE(low, rows), TAKE(high, rows), TAKE(shape, BANDED(n)), TAKE(row_reach, rows);
     TAKE(equilibria, (n + m) * t->rests), TAKE(nearest, t->rests * n), TAKE(half, q), TAKE(rate, q);
     TAKE(rest_input, m * (p + q)), TAKE(rest_state, n * (p + m + q));
     TAKE(margins, (t->horizon + 2) * rows * PARTS), TAKE(response, rows * t->horizon);
@@ -74,19 +77,33 @@ static inline void copy(double *to, const double *from, int count) { memcpy(to, 
 static inline double dot(const double *a, const double *b, int count) {
     double sums[4] = {0, 0, 0, 0}, rest = 0;
     int i = 0;
+    if (count < 4) {
+        for (; i < count; i++) rest += a[i] * b[i];
+        return rest;
+    }
     for (; i + 4 <= count; i += 4)
         for (int lane = 0; lane < 4; lane++) sums[lane] += a[i + lane] * b[i + lane];
     for (; i < count; i++) rest += a[i] * b[i];
     return (sums[0] + sums[2]) + (sums[1] + sums[3]) + rest;
 }
 
-static inline double leverage(const Plans *t, const double *point) {
-    double sum = t->base_leverage;
-    for (int i = 0; i < t->size; i++) {
-        const double white = t->offset[i] + dot(t->whiten + i * t->size, point, i + 1);
-        sum += white * white;
+/* Returns |matrix x + offset|^2 for a lower triangular matrix. That is stored in bands of LANES rows, each band column
+ * by column after its offset, so that the rows of a band are summed side by side. */
+static inline double squared_length(const double *bands, const double *x, int size) {
+    double total[LANES] = {0};
+    for (int first = 0; first < size; first += LANES, bands += LANES * (size + 1)) {
+        const int columns = first + LANES < size ? first + LANES : size;
+        double sums[LANES];
+        for (int lane = 0; lane < LANES; lane++) sums[lane] = bands[lane];
+        for (int j = 0; j < columns; j++)
+            for (int lane = 0; lane < LANES; lane++) sums[lane] += bands[LANES * (j + 1) + lane] * x[j];
+        for (int lane = 0; lane < LANES; lane++) total[lane] += sums[lane] * sums[lane];
     }
-    return sqrt(sum);
+    return (total[0] + total[2]) + (total[1] + total[3]);
+}
+
+static inline double leverage(const Plans *t, const double *point) {
+    return sqrt(t->base_leverage + squared_length(t->whiten, point, t->size));
 }
 
 static inline void predict(const Plans *t, const double *point, double *next) {
@@ -116,7 +133,7 @@ static inline double margin(const double *parts, double width, double peak, doub
 /* Whether all limits hold forever within `radius` of the plan's resting point, with margins `caution` times as wide. */
 static inline int can_rest(const Plans *t, const double *plan, double radius, double caution) {
     const double h = greater(plan[REST_LEVERAGE] + radius * t->leverage_reach + t->extra_leverage - t->usual_leverage, 0);
-    const double peak = greater(plan[PEAK], h), faded = greater(plan[FADED], h / sqrt(1 - t->fading * t->fading));
+    const double peak = greater(plan[PEAK], h), faded = greater(plan[FADED], h * t->lasting);
     for (int row = 0; row < t->rows; row++) {
         const double needed =
             radius * t->row_reach[row] + caution * margin(parts_at(t, t->horizon + 1, row), plan[WIDTH], peak, faded);
@@ -164,7 +181,7 @@ static inline int advance(const Plans *t, double *plan, double *work, int check)
         const double kept_free = margin(parts + row * PARTS, width, peak, faded);
         const double low = t->low[row] + kept_free, high = t->high[row] - kept_free;
         if (check && !(low <= high)) return 0;
-        point[t->n + row - t->limits] = clip(RESTING(plan)[row] + limited(t, row, work), low, high);
+        point[t->n + row - t->limits] = clip(RESTING(plan)[row] + dot(t->steering + (row - t->limits) * t->n, work, t->n), low, high);
     }
     for (int i = 0; i < t->q; i++) {
         const double began = BEGAN(plan)[i], moved = age * t->rate[i];
@@ -179,20 +196,17 @@ static inline void begin_plan(const Plans *t, double *plan, const double *point,
     copy(BEGAN(plan), point + t->n + t->m, t->q);
 }
 
-/* Rolls the backup out from `point`. Returns the length of the plan, or 0 if it does not fit. */
-static inline int roll_out(const Plans *t, const double *point, double width, double *work) {
+/* Rolls the backup out from `point`. Returns the length of the plan, or 0 if it does not fit. A `glance` above 0 gives
+ * only a guess: that a plan which fits for so many steps fits altogether. */
+static inline int roll_out(const Plans *t, const double *point, double width, int glance, double *work) {
     double *plan = TRIAL(work), waiting = 0;
     begin_plan(t, plan, point, width);
     for (int i = 0; i < t->q; i++) waiting = greater(waiting, (t->half[i] + fabs(BEGAN(plan)[i])) / t->rate[i]);
     for (int age = 1; age <= t->horizon; age++) {
         if (!advance(t, plan, work, 1)) return 0;
-        if (age % END_STRIDE != 1 || age < waiting) continue;
-        double sum = 0;
-        for (int i = 0; i < t->n; i++) {
-            const double entry = dot(t->shape + i * t->n + i, work + i, t->n - i);
-            sum += entry * entry;
-        }
-        if (can_rest(t, plan, sqrt(sum), 1)) return age;
+        if (age == glance) return age;
+        if (glance || age % END_STRIDE != 1 || age < waiting) continue;
+        if (can_rest(t, plan, sqrt(squared_length(t->shape, work, t->n)), 1)) return age;
     }
     return 0;
 }
@@ -215,14 +229,16 @@ static inline void put_action(const Plans *t, const double *action, double *poin
     }
 }
 
-/* Writes the action of `plan`, with feedback on the way from it to `point`. Says whether the limits left it as it is. */
-static inline int follow(const Plans *t, const double *plan, const double *point, int single, double *action, double *work) {
+/* Writes the action of `plan`, with `gain` on the way from it to `point`. Says whether the limits left it as it is. */
+static inline int follow(const Plans *t, const double *gain, const double *plan, const double *point, int single,
+                         double *action, double *work) {
     int whole = 1;
     for (int i = 0; i < t->n; i++) work[i] = point[i] - plan[i];
     copy(action, t->rest_action, t->actions);
     for (int i = 0; i < t->m; i++) {
         const int row = t->limits + i;
-        const double wanted = plan[t->n + i] + limited(t, row, work), allowed = clip(wanted, t->low[row], t->high[row]);
+        const double wanted = plan[t->n + i] + dot(gain + i * t->n, work, t->n);
+        const double allowed = clip(wanted, t->low[row], t->high[row]);
         action[(int)t->moved[i]] += t->action_unit[i] * allowed;
         SECOND(work)[i] = wanted;
     }
@@ -232,46 +248,61 @@ static inline int follow(const Plans *t, const double *plan, const double *point
     return whole;
 }
 
-/* Writes what the backup does at `point` with no plan to follow. */
-static inline void back_up(const Plans *t, const double *point, double width, int single, double *action, double *work) {
+/* Writes what `gain` does at `point` with no plan to follow. */
+static inline void back_up(const Plans *t, const double *gain, const double *point, double width, int single,
+                           double *action, double *work) {
     begin_plan(t, TRIAL(work), point, width);
     aim(t, TRIAL(work), work);
-    follow(t, TARGET(TRIAL(work)), point, single, action, work);
+    follow(t, gain, TARGET(TRIAL(work)), point, single, action, work);
 }
 
 static inline double width_of(const Plans *t, const double *memory) {
     return memory[WIDENING] * (1 + t->startup * memory[UNSETTLED]);
 }
 
-/* Keeps the plan that begins with `action`, and copies the action to `out`, if that plan fits. */
-static inline int adopt(const Plans *t, double *memory, const double *action, double *out, double *work) {
+static inline int fits(const Plans *t, double *memory, const double *action, int glance, double *work) {
     for (int i = 0; i < t->slanted; i++)
         if (dot(t->slanted_rows + i * t->actions, action, t->actions) > t->slanted_bounds[i]) return 0;
     put_action(t, action, NOW(memory));
-    if (!roll_out(t, NOW(memory), width_of(t, memory), work)) return 0;
+    return roll_out(t, NOW(memory), width_of(t, memory), glance, work);
+}
+
+/* Keeps the plan that begins with `action`, and copies the action to `out`, if that plan fits. */
+static inline int adopt(const Plans *t, double *memory, const double *action, double *out, double *work) {
+    if (!fits(t, memory, action, 0, work)) return 0;
     begin_plan(t, KEPT(memory), NOW(memory), width_of(t, memory));
     memory[HAS_PLAN] = 1;
     if (out != action) copy(out, action, t->actions);
     return 1;
 }
 
-/* Moves `out` toward `wanted` for as long as plans fit. Says whether it moved. */
-static inline int approach(const Plans *t, double *memory, const double *wanted, int single, double *out, double *work) {
-    double *base = ACTIONS(work) + t->actions, *trial = base + t->actions, share = 0;
-    copy(base, out, t->actions);
-    for (int halving = 1; halving <= HALVINGS; halving++) {
-        const double next = share + 1.0 / (1 << halving);
-        for (int i = 0; i < t->actions; i++) trial[i] = base[i] + next * (wanted[i] - base[i]);
-        cast(t, trial, single);
-        if (adopt(t, memory, trial, out, work)) share = next;
+static inline void between(const Plans *t, const double *from, const double *to, double share, int single, double *action) {
+    for (int i = 0; i < t->actions; i++) action[i] = from[i] + share * (to[i] - from[i]);
+    cast(t, action, single);
+}
+
+/* Moves `out` toward `wanted` for as long as plans fit, and says whether it moved. Plans mostly fail at about the age at
+ * which that of `wanted` just did, so a first bisection looks only a little further, and checks its result in full. */
+static inline int approach(const Plans *t, double *memory, const double *wanted, int single, int failed_at, double *out,
+                           double *work) {
+    double *trial = ACTIONS(work) + t->actions;
+    for (int glance = failed_at + GLANCE;; glance = 0) {
+        double share = 0;
+        for (int halving = 1; halving <= HALVINGS; halving++) {
+            between(t, out, wanted, share + 1.0 / (1 << halving), single, trial);
+            if (fits(t, memory, trial, glance < t->horizon ? glance : 0, work)) share += 1.0 / (1 << halving);
+        }
+        if (share == 0) return 0;
+        between(t, out, wanted, share, single, trial);
+        if (adopt(t, memory, trial, out, work)) return 1;
+        if (!glance) return 0;
     }
-    return share > 0;
 }
 
 /* Filters one proposal into `out`, and returns the step's code. */
 static inline int plans_act(const Plans *t, double *memory, const double *proposal, int single, int project, double *out,
                             double *work) {
-    double *wanted = ACTIONS(work), *partly = wanted + 3 * t->actions;
+    double *wanted = ACTIONS(work), *partly = wanted + 2 * t->actions;
     int usable = memory[KNOWN] && !memory[BLIND], covered = 0, changed = 0;
     for (int i = 0; i < t->actions; i++) usable &= isfinite(proposal[i]) != 0;
     copy(wanted, usable ? proposal : t->rest_action, t->actions);
@@ -279,15 +310,23 @@ static inline int plans_act(const Plans *t, double *memory, const double *propos
     if (!memory[KNOWN]) {
         copy(out, wanted, t->actions);
     } else if (!(covered = usable && adopt(t, memory, wanted, out, work))) {
-        if (memory[HAS_PLAN]) covered = follow(t, POINT(KEPT(memory)), NOW(memory), single, out, work);
-        else back_up(t, NOW(memory), width_of(t, memory), single, out, work);
-        if (usable) covered |= approach(t, memory, wanted, single, out, work);
+        const int failed_at = t->slanted || !usable ? 0 : (int)TRIAL(work)[AGE];
+        if (memory[HAS_PLAN]) {
+            covered = follow(t, t->gain, POINT(KEPT(memory)), NOW(memory), single, out, work);
+        } else {
+            back_up(t, t->steering, NOW(memory), width_of(t, memory), single, out, work);
+            covered = !memory[BLIND] && adopt(t, memory, out, out, work);
+            /* With no plan at all, only the feedback is known to steady the real plant. */
+            if (!covered) back_up(t, t->gain, NOW(memory), width_of(t, memory), single, out, work);
+        }
+        if (usable) covered |= approach(t, memory, wanted, single, failed_at, out, work);
         if (!covered && !memory[BLIND]) covered = adopt(t, memory, out, out, work);
         for (int i = 0; project && usable && covered && t->m > 1 && i < t->m; i++) {
             const int at = (int)t->moved[i];
             copy(partly, out, t->actions);
             partly[at] = wanted[at];
-            if (out[at] != wanted[at] && !adopt(t, memory, partly, out, work)) approach(t, memory, partly, single, out, work);
+            if (out[at] != wanted[at] && !adopt(t, memory, partly, out, work))
+                approach(t, memory, partly, single, failed_at, out, work);
         }
     }
     for (int i = 0; i < t->actions; i++) changed |= out[i] != proposal[i];
@@ -326,10 +365,10 @@ static inline void at_rest(const Plans *t, const double *values, double *point, 
 /* Returns the length of the plan from `point`, or 0. If `own`, the first input is the backup's. */
 static inline int plans_probe(const Plans *t, double *point, double width, int own, double *work) {
     if (own) {
-        back_up(t, point, width, 0, ACTIONS(work), work);
+        back_up(t, t->steering, point, width, 0, ACTIONS(work), work);
         put_action(t, ACTIONS(work), point);
     }
-    return roll_out(t, point, width, work);
+    return roll_out(t, point, width, 0, work);
 }
 
 /* Forgets the past, and takes the plant to be at rest. A widened tube stays. */

@@ -19,6 +19,8 @@ _NARROWING_STRETCHES = 200
 # Priors for the past of a plant at rest: how far its outputs drifted over the filters' memory, and its input.
 _DRIFT, _ANY_INPUT = 0.1, 100.0
 
+_LANES = 4
+
 
 @dataclass(frozen=True, eq=False)
 class PlanTables:
@@ -62,8 +64,8 @@ class PlanTables:
     coefficients: Array
     poles: Array
     sources: Array
-    whiten: Array
-    offset: Array
+    whiten: Array  # Lower triangular, as `shape` is, after a first column that holds an offset.
+    steering: Array
     gain: Array
     output_rows: Array
     low: Array
@@ -82,7 +84,11 @@ class PlanTables:
     @cached_property
     def packed(self) -> bytes:
         """The tables as doubles, for the compiled kernel."""
-        return np.concatenate([np.ravel(getattr(self, each.name)) for each in fields(self)], dtype=np.float64).tobytes()
+        parts = {each.name: getattr(self, each.name) for each in fields(self)}
+        for name in ("whiten", "shape"):
+            padded = np.pad(parts[name], ((0, -len(parts[name]) % _LANES), (0, 0)))
+            parts[name] = padded.reshape(-1, _LANES, padded.shape[1]).transpose(0, 2, 1)
+        return np.concatenate([np.ravel(part) for part in parts.values()], dtype=np.float64).tobytes()
 
     @property
     def size(self) -> int:
@@ -150,13 +156,13 @@ def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd) -> PlanTable
         coefficients=model.coefficients,
         poles=filters.wiring[0],
         sources=filters.wiring[1],
-        whiten=model.whiten,
-        offset=model.whiten @ (backup.centre[filters.origins()[0]] - model.mean),
+        whiten=np.column_stack([model.whiten @ (backup.centre[filters.origins()[0]] - model.mean), model.whiten]),
+        steering=backup.steering,
         gain=backup.gain,
         output_rows=tube.loop.rows[:-m, :p],
         low=tube.low,
         high=tube.high,
-        shape=end.shape,
+        shape=np.pad(end.shape, ((0, 0), (1, 0))),
         row_reach=end.row_reach,
         equilibria=end.equilibria,
         nearest=end.nearest,

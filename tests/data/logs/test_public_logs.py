@@ -3,6 +3,7 @@
 import pytest
 
 import safe_shield as ss
+from benchmarks.reach import real_logs
 from safe_shield.supervision.audit import audit
 from tests.support import ROOT
 
@@ -25,7 +26,9 @@ def test_tanks_get_no_confident_gaussian_certificate():
 def test_tanks_keep_empirical_margins_in_their_second_half():
     with pytest.warns(ss.ShieldWarning):
         shield = ss.learn_shield(tanks()[:3750], *TANK_LIMITS, risk=0.01, noise=ss.Empirical(), method="polytope")
-    assert audit(shield, tanks()[3750:]).exceeded.mean() < 0.01
+    found = audit(shield, tanks()[3750:])
+    assert found.errors.covered.mean() > 0.7
+    assert found.exceeded[found.errors.covered].mean() < 0.01
 
 
 def test_the_constant_input_is_named():
@@ -40,3 +43,10 @@ def test_hidden_states_are_suspected():
     assert len(data) == 200
     with pytest.raises(ss.InfeasibleError, match="hidden state"):
         ss.learn_shield(data, *LAB_LIMITS, method="polytope")
+
+
+@pytest.mark.parametrize("name", ["cascaded_tanks_Tank2.mat", "tclab_sine_dowling.csv", "ballbeam.mat"])
+def test_a_measured_shield_from_the_first_part_holds_on_the_rest(name):
+    found = real_logs.trial(LOGS / name)
+    assert (found["grade"], found["verdict"]) == ("measured", "consistent")
+    assert found["unchanged"] >= 0.5

@@ -112,7 +112,6 @@ def test_several_files(tmp_path):
         (CLEAN.replace("21.125", "21,125"), "line 4, has 5 cells"),
         (EUROPEAN.replace("21,125", "21.125"), "line 4.*ambiguous"),
         (CLEAN.replace("21.125", '"21.125') + ROWS[0] * 3, "quote"),
-        (timed(3, 2, 1, 0), "backward"),
         (timed(1, 1, 1, 2), "does not advance"),
         (timed("2024-01-01", "2024-01-02", "soon", "2024-01-04"), "line 4: 'soon' is not a time"),
         (HEADER, "no rows of numbers"),

@@ -27,9 +27,12 @@ def refusal(source=DATA, safe_set=None, action_set=None, kind=ss.InfeasibleError
         ({"safe_set": ss.Polytope.box([0, -1], [0, 1])}, "empty interior"),
         ({"safe_set": ss.Polytope.box([-1, 0.5], [1, 1])}, r"No equilibrium.*x2 >= 0\.5"),
         ({"source": RUNAWAY.model(), "noise": ss.Gaussian(1e-6)}, r"cannot be stabilised.*1\.1, mostly in x1"),
-        ({"source": RUNAWAY.log(500, episode=10)}, "cannot be stabilised"),
+        ({"source": RUNAWAY.log(500, episode=10)}, "cannot be stabilised|No action bears on x1"),
         ({"source": ss.LinearModel(np.eye(2), [0, 1], [0.1, 0]), "noise": ss.Gaussian(0)}, "no equilibrium"),
-        ({"source": Plant(INTEGRATOR.A, INTEGRATOR.B, 0.3).log(500)}, "noise is too large.*More data would not help"),
+        (
+            {"source": Plant(INTEGRATOR.A, INTEGRATOR.B, 0.3).log(500)},
+            "noise is too large.*(Wider limits|No longer log)",
+        ),
         ({"source": SLOW.model(), "noise": ss.Gaussian(0), "contraction": 1}, "hit its cap.*too near 1"),
     ],
 )

@@ -1,0 +1,62 @@
+"""What the user is told about a plan shield's log: its risk, its reach, and signals that moved as one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.errors import DataError
+from safe_shield.data.transitions import Transitions
+from safe_shield.design.plan.refusal import UnsupportedRiskError
+from safe_shield.models.diagnostics import SMALL_SET, Finding
+from safe_shield.models.request import Request
+from safe_shield.models.signals import Signals
+from safe_shield.proof.plan_certificate import PlanCertificate
+
+
+def with_its_risk(certificate: PlanCertificate, why: str) -> PlanCertificate:
+    """Refuse a stated risk that the log cannot support, and say what a default one has become."""
+    request, risk = certificate.request, certificate.risk
+    if request.risk_stated and risk > request.risk:
+        rounded_up = np.ceil(risk / (unit := 10.0 ** (np.floor(np.log10(risk)) - 1))) * unit
+        raise UnsupportedRiskError(
+            f"The log cannot support a risk of {request.risk:.3g} per step. It supports risk={rounded_up:.2g} per "
+            f"step, measured on errors that the fit never saw: state that, or no risk at all. No proof holds. {why}"
+        )
+    if request.risk_stated:
+        return certificate
+    finding = Finding(
+        "measured",
+        f"The risk is measured, not proved: at most {risk:.2g} per step, the lowest that this log supports. No "
+        f"proof holds. {why}",
+        "The measured risk falls in proportion as the log gets longer.",
+    )
+    return replace(certificate, findings=(finding, *certificate.findings))
+
+
+def confinement(data: Transitions, request: Request, signals: Signals) -> tuple[Finding, ...]:
+    """Say which limits lie so far beyond the log that the shield stops short of them."""
+    low, high = np.hstack([request.safe_set.bounds(), request.action_set.bounds()])
+    chosen = [*signals.outputs, *(request.safe_set.dim + index for index in signals.inputs)]
+    trusted = signals.origin[: len(chosen)] + signals.scale[: len(chosen)] * signals.trusted
+    names, spans = (*data.state_names, *data.action_names), []
+    for index, (bottom, top) in zip(chosen, trusted.T, strict=True):
+        if -np.inf < low[index] < bottom or top < high[index] < np.inf:
+            spans.append(f"{names[index]} within {max(bottom, low[index]):.4g} to {min(top, high[index]):.4g}")
+    if not spans:
+        return ()
+    problem = (
+        f"The limits reach far beyond the log, which says little there, so the shield keeps {', '.join(spans[:6])}."
+    )
+    advice = "Log over a wider range or refit; if you know that the plant is linear, say linear=True (--linear)."
+    return (Finding(SMALL_SET, problem, advice),)
+
+
+def lockstep(names: list[str], values: Array) -> DataError:
+    """Name the signals whose columns in `values` depend on each other."""
+    weights = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)[2][-1]
+    tied = ", ".join(name for name, weight in zip(names, weights, strict=True) if abs(weight) > 0.02)
+    return DataError(
+        f"These signals never moved on their own, but only in lockstep: {tied}. If one is an input, add random changes "
+        "to it while logging; otherwise drop one of them."
+    )

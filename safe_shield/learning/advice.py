@@ -1,0 +1,141 @@
+"""What would turn a refusal into a shield. Each remedy is tried before it is named."""
+
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from safe_shield.core.errors import ShieldError
+from safe_shield.core.polytope import Polytope
+from safe_shield.data.transitions import Transitions, join
+from safe_shield.models.excitation import beyond_reach_of_inputs
+from safe_shield.models.request import Request
+from safe_shield.models.sources import Source, plant_names
+
+Design = Callable[[Source, Request], object]
+_MOST_SIGNALS, _MOST_ROWS = 16, 100_000
+_REPEATS = (3, 10, 30)
+_WIDTHS = (1.5, 2.0, 3.0, 5.0, 10.0)
+_RISKS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1)
+# A new log differs from a repeated one, so the advice asks for this many times what worked.
+_SAFETY = 2
+
+
+def advised(refusal: ShieldError, source: Source, request: Request, design: Design, plan: Design | None) -> ShieldError:
+    """Return the refusal with its cause first, and then the remedies that worked.
+
+    `design` repeats the user's own call. `plan` designs a plan shield, if the user ruled one out.
+    """
+    text, *findings = str(refusal).split("\nAlso: ")
+    rows = len(source) if isinstance(source, Transitions) else 0
+    if request.safe_set.dim + request.action_set.dim > _MOST_SIGNALS or rows > _MOST_ROWS:
+        return _rebuilt(refusal, f"{text} No remedy was tried, as that is slow for so large a problem.", findings)
+    trial, cause = _Trial(source, request, design), re.split(r"(?<=[^\s.]\.) (?=[A-Z])", text)[0]
+    if unreachable := trial.without_unreachable_limits():
+        return _rebuilt(refusal, unreachable, findings)
+    # Each trial on a log takes a while, so there the first remedy must do.
+    found = list(itertools.islice(trial.remedies(), 1 if rows else None))
+    if plan is not None and _works(plan, source, request):
+        found.insert(0, 'A plan shield works here: use method="plan" (--method plan).')
+    if not found:
+        return _rebuilt(refusal, f"{text} No longer log, larger risk or wider limits that were tried helped.", findings)
+    return _rebuilt(refusal, " ".join([cause, *found]), findings)
+
+
+def _rebuilt(refusal: ShieldError, text: str, findings: list[str]) -> ShieldError:
+    return type(refusal)("\nAlso: ".join([text, *findings]))
+
+
+def _works(design: Design, source: Source, request: Request) -> bool:
+    try:
+        design(source, request)
+    except ShieldError:
+        return False
+    return True
+
+
+def _least(options: tuple[float, ...], works: Callable[[float], bool]) -> float | None:
+    """Return the first option that works, by bisection, taking all later ones to work too."""
+    low, high = -1, len(options) - 1
+    if not options or not works(options[high]):
+        return None
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (low, middle) if works(options[middle]) else (middle, high)
+    return options[high]
+
+
+class _Trial:
+    """Repeats a design with one thing changed."""
+
+    def __init__(self, source: Source, request: Request, design: Design) -> None:
+        self._source, self._request, self._design = source, request, design
+        self._states, self._actions = plant_names(source)
+
+    def remedies(self) -> Iterator[str]:
+        """Yield what works, the least intrusive first."""
+        yield from filter(None, (attempt() for attempt in (self._longer_log, self._larger_risk, self._wider_limits)))
+
+    def without_unreachable_limits(self) -> str | None:
+        """Name limited states that no action bears on, if the design works without their limits."""
+        if not isinstance(self._source, Transitions):
+            return None
+        safe_set, suspects = self._request.safe_set, beyond_reach_of_inputs(self._source)
+        kept = ~safe_set.F[:, suspects].any(axis=1)
+        if kept.all() or not kept.any() or not self._works(safe_set=Polytope(safe_set.F[kept], safe_set.g[kept])):
+            return None
+        names = ", ".join(np.array(self._states)[suspects & safe_set.F.any(axis=0)])
+        return (
+            f"No action bears on {names}, so no shield can keep it within limits. If it is a goal, a set point, a "
+            f"clock or a budget, give {names} no limits: the design works without them. Otherwise add an input that "
+            "acts on it."
+        )
+
+    def _works(self, source: Source | None = None, **changes: object) -> bool:
+        request = replace(self._request, **changes)  # type: ignore[arg-type]
+        return _works(self._design, self._source if source is None else source, request)
+
+    def _longer_log(self) -> str | None:
+        data = self._source
+        if not isinstance(data, Transitions) or data.noise is not None:
+            return None
+        repeats = tuple(count for count in _REPEATS if count * len(data) <= _MOST_ROWS)
+        if (count := _least(repeats, lambda count: self._works(join([data] * int(count))))) is None:
+            return None
+        samples = float(f"{_SAFETY * count * len(data):.2g}")
+        return f"More data would help: about {samples:,.0f} samples like these, as tried by repeating this log."
+
+    def _larger_risk(self) -> str | None:
+        larger = tuple(risk for risk in _RISKS if risk > self._request.risk)
+        if (risk := _least(larger, lambda risk: self._works(risk=risk, risk_stated=True))) is None:
+            return None
+        return f"A larger risk would help: {risk:g} is enough, per step."
+
+    def _wider_limits(self) -> str | None:
+        request = self._request
+        choices = [("safe_set",)] + ([] if request.discrete else [("action_set",), ("safe_set", "action_set")])
+        for linear in dict.fromkeys((request.linear, True)):
+            for names in choices:
+                if (width := _least(_WIDTHS, partial(self._works_wider, names, linear))) is not None:
+                    what = " and the ".join({"safe_set": "states", "action_set": "actions"}[name] for name in names)
+                    stated = ", together with linear=True (--linear) if the plant is so" * (linear != request.linear)
+                    size = f"about {width:g} times as wide about their middle"
+                    return f"Wider limits on the {what} would help: {size}{stated}."
+        return None
+
+    def _works_wider(self, names: tuple[str, ...], linear: bool, width: float) -> bool:
+        return self._works(
+            None, linear=linear, **{name: _widened(getattr(self._request, name), width) for name in names}
+        )
+
+
+def _widened(polytope: Polytope, width: float) -> Polytope:
+    """Stretch a set about the middle of its bounds. A limit with no opposite stays where it is."""
+    low, high = polytope.bounds()
+    closed = np.isfinite(low) & np.isfinite(high)
+    middle = (np.where(closed, low, 0.0) + np.where(closed, high, 0.0)) / 2
+    stretched = ~polytope.F[:, ~closed].any(axis=1)
+    return Polytope(polytope.F, polytope.g + stretched * (width - 1) * (polytope.g - polytope.F @ middle))
