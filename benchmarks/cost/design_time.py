@@ -32,7 +32,9 @@ def measure(env: gym.Env[Any, Any], samples: int, seed: int) -> dict[str, Any]:
     certificate: Any = quiet_shield(data, truth.safe_set, env.action_space, method="polytope").certificate
     row = {"seconds": time.perf_counter() - start, "facets": len(certificate.facets), "share": certificate.share}
     return row | {
-        "linear_share": quiet_shield(data, truth.safe_set, env.action_space, max_facets=0).certificate.share
+        "linear_share": quiet_shield(
+            data, truth.safe_set, env.action_space, method="polytope", max_facets=0
+        ).certificate.share
         if certificate.grown
         else certificate.share
     }

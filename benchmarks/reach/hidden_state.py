@@ -49,7 +49,9 @@ def main() -> None:
         for history in range(5):
             row: dict[str, Any] = {"sensor_noise": sensor_noise, "history": history}
             try:
-                shield = quiet_shield(data, ss.Polytope.box([-1], [1]), env.action_space, history=history)
+                shield = quiet_shield(
+                    data, ss.Polytope.box([-1], [1]), env.action_space, method="polytope", history=history
+                )
             except ss.InfeasibleError:
                 rows.append(row | {"findings": "refused"})
                 continue

@@ -40,7 +40,12 @@ def shield_risk(family: str, noise: Any, seed: int) -> float:
     """The double integrator, with unmeasured noise."""
     env, truth = make("DoubleIntegrator", noise=family)
     shield = quiet_shield(
-        ss.collect(env, _SAMPLES, seed=seed), truth.safe_set, env.action_space, risk=RISK, noise=noise
+        ss.collect(env, _SAMPLES, seed=seed),
+        truth.safe_set,
+        env.action_space,
+        risk=RISK,
+        noise=noise,
+        method="polytope",
     )
     means = worst_means(shield, truth.model.A, truth.model.B, truth.model.offset)
     return sampled_risk(shield.certified_set.F, shield.certified_set.g, means, draws(truth))

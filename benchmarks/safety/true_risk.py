@@ -31,14 +31,17 @@ def measure(case: tuple[str, int, int]) -> dict[str, Any]:
     for name, (source, noise) in {"shield": (data, ss.Gaussian()), "plug_in": plug_in(data)}.items():
         budget = {"max_facets": 0} if name == "plug_in" else {}
         try:
-            shield = quiet_shield(source, truth.safe_set, env.action_space, risk=RISK, noise=noise, **budget)
+            shield = quiet_shield(
+                source, truth.safe_set, env.action_space, method="polytope", risk=RISK, noise=noise, **budget
+            )
         except (ss.DataError, ss.InfeasibleError):
             row |= dict.fromkeys((f"{name}_risk", f"{name}_share"), np.nan)
             continue
         model = truth.model
         row[f"{name}_risk"] = true_risk(shield, model.A, model.B, model.offset, np.diag(truth.noise_std))
         row[f"{name}_share"] = shield.certificate.share
-        row["warned"] = row.get("warned") or bool(shield.certificate.findings)
+        kinds = {finding.kind for finding in shield.certificate.findings} - {"beyond-the-log"}
+        row["warned"] = row.get("warned") or bool(kinds)
     return row
 
 

@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -17,11 +18,13 @@ from safe_shield.models.sources import Source, plant_names
 
 Design = Callable[[Source, Request], object]
 _MOST_SIGNALS, _MOST_ROWS = 16, 100_000
-_REPEATS = (3, 10, 30)
-_WIDTHS = (1.5, 2.0, 3.0, 5.0, 10.0)
+_MOST_REPEATED_ROWS = 16_000
+_SHORT_LOG = 1000
+_REPEATS = (3, 10)
+_WIDTHS = (1.5, 3.0, 6.0, 12.0)
 _RISKS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1)
-# A new log differs from a repeated one, so the advice asks for this many times what worked.
-_SAFETY = 2
+# The next log will differ from this one, so a remedy must work with limits of this share of their width.
+_SPARE = 0.7
 
 
 def advised(refusal: ShieldError, source: Source, request: Request, design: Design, plan: Design | None) -> ShieldError:
@@ -41,7 +44,11 @@ def advised(refusal: ShieldError, source: Source, request: Request, design: Desi
     if plan is not None and _works(plan, source, request):
         found.insert(0, 'A plan shield works here: use method="plan" (--method plan).')
     if not found:
-        return _rebuilt(refusal, f"{text} No longer log, larger risk or wider limits that were tried helped.", findings)
+        untried = " What could not be tried is a longer log in which each input varies on its own, across its range."
+        text += " Neither a larger risk, wider limits nor more of this data helped when tried." + untried * (
+            0 < rows < _SHORT_LOG
+        )
+        return _rebuilt(refusal, text, findings)
     return _rebuilt(refusal, " ".join([cause, *found]), findings)
 
 
@@ -102,21 +109,25 @@ class _Trial:
         data = self._source
         if not isinstance(data, Transitions) or data.noise is not None:
             return None
-        repeats = tuple(count for count in _REPEATS if count * len(data) <= _MOST_ROWS)
-        if (count := _least(repeats, lambda count: self._works(join([data] * int(count))))) is None:
+        repeats = tuple(count for count in _REPEATS if count * len(data) <= _MOST_REPEATED_ROWS)
+        if (
+            count := _least(repeats, lambda count: self._works(join([data] * int(count)), **self._with_spare(1.0, 1.0)))
+        ) is None:
             return None
-        samples = float(f"{_SAFETY * count * len(data):.2g}")
+        samples = float(f"{2 * count * len(data):.2g}")
         return f"More data would help: about {samples:,.0f} samples like these, as tried by repeating this log."
 
     def _larger_risk(self) -> str | None:
         larger = tuple(risk for risk in _RISKS if risk > self._request.risk)
-        if (risk := _least(larger, lambda risk: self._works(risk=risk, risk_stated=True))) is None:
+        if (risk := _least(larger, lambda risk: self._works(None, risk=risk, risk_stated=True))) is None:
             return None
         return f"A larger risk would help: {risk:g} is enough, per step."
 
     def _wider_limits(self) -> str | None:
         request = self._request
         choices = [("safe_set",)] + ([] if request.discrete else [("action_set",), ("safe_set", "action_set")])
+        if not self._works_wider(choices[-1], True, _WIDTHS[-1]):
+            return None
         for linear in dict.fromkeys((request.linear, True)):
             for names in choices:
                 if (width := _least(_WIDTHS, partial(self._works_wider, names, linear))) is not None:
@@ -127,9 +138,14 @@ class _Trial:
         return None
 
     def _works_wider(self, names: tuple[str, ...], linear: bool, width: float) -> bool:
-        return self._works(
-            None, linear=linear, **{name: _widened(getattr(self._request, name), width) for name in names}
-        )
+        states, actions = (width if name in names else 1.0 for name in ("safe_set", "action_set"))
+        return self._works(None, linear=linear, **self._with_spare(states, actions))
+
+    def _with_spare(self, states: float, actions: float) -> dict[str, Any]:
+        """Return limits this many times as wide, less what the noise of another log may take."""
+        request, spare = self._request, _SPARE if isinstance(self._source, Transitions) else 1.0
+        action_set = request.action_set if request.discrete else _widened(request.action_set, actions * spare)
+        return {"safe_set": _widened(request.safe_set, states * spare), "action_set": action_set}
 
 
 def _widened(polytope: Polytope, width: float) -> Polytope:

@@ -142,3 +142,10 @@ def on_equalities(data: Transitions, action_set: Polytope) -> Transitions:
     if np.abs(shifts).max() > np.ptp(data.actions, axis=0).max() / _FEWEST_STEPS:
         return data
     return with_actions(data, data.actions - shifts)
+
+
+def usual_need(signals: int) -> str:
+    """Advise on the length of a log for this many states and inputs, where the one at hand is too short to try."""
+    return (
+        f"A useful shield usually takes {100 * (signals + 1):,} samples or more; so short a log cannot show how many."
+    )

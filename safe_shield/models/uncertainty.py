@@ -16,6 +16,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.models import confidence_region
 from safe_shield.models.empirical_tails import tail_margins, tolerance_ellipsoid
 from safe_shield.models.error_set import ErrorSet
+from safe_shield.models.excitation import usual_need
 from safe_shield.models.regression import Fit, residuals
 from safe_shield.models.scaling import Scaling
 from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian, Noise, Source, full_covariance
@@ -205,7 +206,7 @@ def _ellipses(excitation: confidence_region.Excitation, n: int, delta: float) ->
         unknowns = excitation.eigenvalues.shape[1]
         raise DataError(
             f"Too few samples: {excitation.samples} of them cannot bound a model with {unknowns} coefficients per "
-            f"state at this confidence. Log at least {max(40 * unknowns, 2 * excitation.samples)}, with varied inputs."
+            f"state at this confidence. {usual_need(unknowns - 1)}"
         )
     return ellipses
 

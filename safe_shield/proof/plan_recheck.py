@@ -7,7 +7,7 @@ from safe_shield.core.limits import MAX_HORIZON, MAX_MEMORY_STATES
 from safe_shield.proof.closed_loop import ClosedLoop, close_loop, disturbance_ranges
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_end import PlanEnd, build_end, spare_room
-from safe_shield.proof.recheck import require
+from safe_shield.proof.recheck import require, verify_request
 from safe_shield.proof.tube import Tube, build_tube
 
 _ARITHMETIC = 1e-9
@@ -22,7 +22,7 @@ def verify_plan(certificate: PlanCertificate) -> tuple[Tube, PlanEnd]:
         ShieldError: naming the first condition that fails.
     """
     request, model, backup = certificate.request, certificate.model, certificate.backup
-    require(0 < request.risk < 1 and 0 < request.confidence < 1, "the risk or the confidence is not a probability")
+    verify_request(request)
     _verify_layout(certificate)
     point, (p, m, _) = backup.centre[model.filters.origins()[0]], certificate.signals.counts
     drift = model.coefficients @ point + model.constant - backup.centre[:p]
@@ -84,6 +84,7 @@ def _verify_layout(certificate: PlanCertificate) -> None:
     mixed = request.safe_set.F[request.safe_set.F[:, list(signals.outputs)].any(axis=1)]
     require(not np.delete(mixed, signals.outputs, axis=1).any(), "a limit involves a state that is not modelled")
     signs = [signals.scale.min() > 0, signals.resolution.min() >= 0, model.error >= 0, 0 <= backup.reach <= 1]
+    signs.append((signals.trusted[0] < signals.trusted[1]).all())
     require(all(signs) and not np.triu(model.whiten, 1).any(), "a scale or a bound is out of range")
     require(model.samples == 0 or model.error > 0, "the model's error is ignored")
     if (measured := certificate.measured) is not None:
@@ -93,11 +94,15 @@ def _verify_layout(certificate: PlanCertificate) -> None:
             measured.widths.min() >= 0 and min(measured.stretches, measured.stretch_length, measured.misses + 1) > 0,
             "its counts are void",
         )
+        require(0 < certificate.risk < 1, "the measured risk is not a probability")
 
 
 def _verify_inputs(certificate: PlanCertificate) -> None:
     """Check that the backup's whole box of inputs lies in the action set."""
     request, signals, backup = certificate.request, certificate.signals, certificate.backup
+    box, leeway = signals.input_box(request.action_set), _ARITHMETIC + request.discrete / signals.scale.min()
+    within = (box[0] - leeway <= backup.low) & (backup.high <= box[1] + leeway)
+    require(within.all(), "the backup leaves the action set")
     low, high = (signals.actions(ends) for ends in (backup.low, backup.high))
     if request.discrete:
         low, high = low + DISCRETE_OVERSHOOT, high - DISCRETE_OVERSHOOT

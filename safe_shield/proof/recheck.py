@@ -11,10 +11,12 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import ShieldError
 from safe_shield.core.geometry import corners
 from safe_shield.core.limits import RANK_TOLERANCE
+from safe_shield.models.request import Request
 from safe_shield.proof.certificate import Certificate
 
 # Covers double-precision rounding in the recheck itself, and limits that a held input sits exactly on.
 _ARITHMETIC = 1e-9
+_MOST_REFITS = 10**9
 
 
 def obligations(certificate: Certificate, facets: Array, rate: float = 1.0) -> tuple[Array, Array]:
@@ -44,13 +46,34 @@ def verify(certificate: Certificate) -> None:
         ShieldError: naming the first one that fails.
     """
     request, fit = certificate.request, certificate.fit
-    require(0 < request.risk < 1 and 0 < request.confidence < 1, "the risk or the confidence is not a probability")
+    verify_request(request)
+    _verify_layout(certificate)
     require(0 < request.contraction <= 1, "the contraction is not in (0, 1]")
     require((certificate.rounding >= 0.5 * request.discrete / certificate.frame.scale[-1]).all(), "rounding is ignored")
     require((np.abs(fit.held @ (certificate.point - fit.mean)) <= RANK_TOLERANCE).all(), "a held input has moved")
     _verify_gain(certificate)
     if certificate.grown is not None:
         _verify_vertices(certificate, certificate.grown.F, certificate.grown.vertices, certificate.grown.inputs)
+
+
+def verify_request(request: Request) -> None:
+    """Check the numbers that any certificate states."""
+    require(0 < request.risk < 1 and 0 < request.confidence < 1, "the risk or the confidence is not a probability")
+    counts = 0 <= request.refit < _MOST_REFITS and 0 <= request.refits_tried < _MOST_REFITS
+    require(counts and (request.period is None or request.period > 0), "a count is out of range")
+
+
+def _verify_layout(certificate: Certificate) -> None:
+    stacking, request, (n, m) = certificate.stacking, certificate.request, certificate.fit.B.shape
+    sizes = (
+        stacking.outputs,
+        stacking.size,
+        len(certificate.state_names),
+        request.action_set.dim,
+        len(certificate.action_names),
+    )
+    known = stacking.depth >= 0 and set(stacking.inputs) <= set(range(m))
+    require(known and sizes == (request.safe_set.dim, n, n, m, m), "its sizes do not match")
 
 
 def _verify_gain(certificate: Certificate) -> None:

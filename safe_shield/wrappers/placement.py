@@ -143,10 +143,16 @@ def _check_transforms(learned: tuple[str, ...] | None, env: Any, picker: StatePi
                 f"{name.split()[-1]} changes which action reaches the plant or when it is seen, and the shield was not "
                 "learned for that. Put that wrapper outside the shield"
             )
+    # Older shields did not record wrapper classes of the user's own.
+    unsure += tuple(
+        name for name in found if name.startswith("actions") and not _TRANSFORMS.fullmatch(name.split()[-1])
+    )
     if unproved := [name for name in unsure if learned is not None and name not in learned]:
-        message = f"The workers transform {' and '.join(unproved)}, which the shield's data did not have."
-        warnings.warn(f"{message} The promise holds only if that changes no value.", ShieldWarning, stacklevel=5)
-    found = tuple(sorted([*found, *(name for name in unsure if name in (learned or ()))]))
+        message = f"The env may change its {' and '.join(unproved)}, of which the shield's data has no record."
+        warnings.warn(f"{message} The promise holds only if the data was logged that way.", ShieldWarning, stacklevel=5)
+    found = tuple(
+        sorted([*(name for name in found if name not in unsure), *(name for name in unsure if name in (learned or ()))])
+    )
     # A function of the observation may undo its rescaling.
     kinds = ("actions", "timing") if callable(picker.spec) else ("actions", "observations", "timing")
     then, now = ([name for name in names if name.startswith(kinds)] for names in (learned or (), found))

@@ -1,5 +1,8 @@
+import os
+
 import pytest
 
+import safe_shield as ss
 from safe_shield import DataError
 from safe_shield.core.files import atomic_write, check_file, read_text
 
@@ -29,3 +32,10 @@ def test_unusable_files_are_named(tmp_path):
     for name, message in [("absent", "missing"), ("empty", "is empty"), ("large", "past the limit"), (".", "regular")]:
         with pytest.raises(DataError, match=message):
             check_file(tmp_path / name, 10)
+
+
+def test_a_pipe_is_not_replaced(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    with pytest.raises(ss.DataError, match="pipe or a device"):
+        ss.Transitions([0], [0], [0]).save(tmp_path / "pipe")
+    assert (tmp_path / "pipe").is_fifo()

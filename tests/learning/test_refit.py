@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import safe_shield as ss
 from benchmarks.common import quiet_shield
 from safe_shield.learning.refit import Memory
-from tests.support import DI, INTEGRATOR, box, drive, make, shield_of
+from tests.support import DI, INTEGRATOR, Plant, box, drive, make, shield_of
 
 
 def wrapped(shield, **settings):
@@ -81,3 +81,27 @@ def test_collecting_outward_from_a_small_shield(small):
     data = ss.collect(env, 1600, seed=0, shield=small)
     assert truth.safe_set.contains(data.next_states).all()
     assert not small.certified_set.contains(data.states).all()
+
+
+def test_a_saved_shield_remembers_the_confidence_that_failed_refits_spent(tmp_path):
+    loop = ss.ShieldLoop(quiet_shield(INTEGRATOR.log(150), box(1, 1), box(1)))
+    assert not any(loop.refit() for _ in range(3))
+    loop.shield.save(tmp_path / "shield.json")
+    later = ss.ShieldLoop(ss.Shield.load(tmp_path / "shield.json"))
+    assert later.refit(data=INTEGRATOR.log(5000))
+    assert later.shield.certificate.request.refit == 4
+
+
+@pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
+def test_a_refit_after_an_alarm_uses_no_earlier_row_even_with_history():
+    loop = ss.ShieldLoop(ss.learn_shield(Plant([[0.5]], [[0.3]], 0.01).log(2000), box(1), box(1), history=1))
+    rng, state = np.random.default_rng(0), np.zeros(1)
+    for step in range(4000):
+        if step % 5 == 0:
+            loop.reset()
+        gain = 0.3 if step < 1000 else 0.55
+        state = 0.5 * state + gain * loop.step(state, rng.uniform(-1, 1, 1)).action + 0.01 * rng.standard_normal(1)
+    assert loop.risk_report().alarm
+    assert (result := loop.refit()), result
+    assert loop.shield.certificate.samples <= 3000 * 3 / 5
+    assert loop.shield.certificate.grade == "proved"

@@ -1,5 +1,8 @@
 import collections
+import contextlib
+import functools
 import json
+import operator
 import re
 
 import numpy as np
@@ -99,3 +102,35 @@ def test_an_attribute_may_be_renamed_without_changing_the_file():
     stored = {"type": "Polytope", "F": {"shape": [1], "values": [2.0]}}
     assert record.read(stored).rows == [2.0]
     assert record.write(record.read(stored)) == stored
+
+
+def places(value, path=()):
+    yield path
+    if isinstance(value, dict | list):
+        for key in value if isinstance(value, dict) else range(min(len(value), 2)):
+            yield from places(value[key], (*path, key))
+
+
+@settings(max_examples=400)
+@given(
+    st.sampled_from(["shield-v1.json", "shield-v2-proved.json", "shield-v2-measured.json"]),
+    st.integers(0, 10**6),
+    st.sampled_from([None, 0, -1, 2, 10**9, 1e300, -0.5, "x", True, [], [0], {}, {"shape": [0], "values": []}]),
+)
+def test_a_forged_file_is_refused_or_still_gives_actions_within_its_limits(tmp_path, name, place, value):
+    document = json.loads((FIXTURES / name).read_text())
+    paths = list(places(document["certificate"]))[1:]
+    *parents, key = paths[place % len(paths)]
+    functools.reduce(operator.getitem, parents, document["certificate"])[key] = value
+    with contextlib.suppress(Exception):
+        body = file_layout.CERTIFICATE.write(file_layout.CERTIFICATE.read(document["certificate"]))
+        document["checksum"] = shield_file._checksum(body)
+    (tmp_path / "shield.json").write_text(json.dumps(document))
+    try:
+        shield = ss.Shield.load(tmp_path / "shield.json")
+    except ss.DataError:
+        return
+    loop = ss.ShieldLoop(shield)
+    assert str(shield.certificate)
+    for _ in range(3):
+        assert shield.action_set.contains(loop.step(np.full(shield.safe_set.dim, 0.9), [1.0]).action)

@@ -36,7 +36,7 @@ def to_transitions(table: Table, query: Query, roles: Roles, source: str) -> Tra
     known, joined = np.isfinite(x).all(axis=1) & (labels >= 0), labels[1:] == labels[:-1]
     if times is not None and step is not None and query.time is None:
         # A clock that nobody asked for splits the log only where it clearly keeps time.
-        if (joined & ~clock.on_schedule(times, step)).sum() > _FEW_GAPS * joined.sum():
+        if (joined & ~clock.on_schedule(times, step) & np.isfinite(np.diff(times))).sum() > _FEW_GAPS * joined.sum():
             times, step = None, None
     elif times is not None:
         known &= np.isfinite(times)
@@ -72,7 +72,7 @@ def to_transitions(table: Table, query: Query, roles: Roles, source: str) -> Tra
         notes=notes,
         disturbances=u[rows, m:] if roles.disturbances else None,
         disturbance_names=action_names[m:],
-        period=None if step is None or table.time is None else step * _unit(table),
+        period=None if step is None or table.time is None else _period(table, step),
     )
 
 
@@ -81,7 +81,7 @@ def _times(table: Table, joined: Array, source: str, *, guessed: bool) -> tuple[
     if table.time is None:
         return None, None
     times = clock.as_times(table.values[table.time][:, 0], table, source)
-    steps = np.diff(times)[joined]
+    steps = np.diff(times)[joined & np.isfinite(np.diff(times))]
     if guessed and not (steps[steps != 0].size and max((steps > 0).mean(), (steps < 0).mean()) > 1 - 2 * _FEW_GAPS):
         # A coarse clock that stands still on most rows shows the direction, but no period.
         backward = (steps < 0).any() and not (steps > 0).any()
@@ -89,9 +89,10 @@ def _times(table: Table, joined: Array, source: str, *, guessed: bool) -> tuple[
     return times, clock.period(times, joined, source)
 
 
-def _unit(table: Table) -> float:
+def _period(table: Table, step: float) -> float:
     assert table.time is not None
-    return clock.in_seconds(table.names[table.time][0]) if table.values[table.time].dtype.kind in "fiu" else 1.0
+    values = table.values[table.time]
+    return clock.in_seconds(step, values, table.names[table.time][0]) if values.dtype.kind in "fiu" else step
 
 
 def _reversed(table: Table, count: int) -> Table:

@@ -18,6 +18,7 @@ from safe_shield.data.transitions import unit_of
 _JITTER = 0.5
 _HOUR, _DAY = 3600.0, 86_400.0
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "\u03bcs": 1e-6, "ms": 1e-3, "min": 60.0, "h": _HOUR, "hr": _HOUR}
+_SERIAL_DAYS = (32_000, 60_000)  # 1987 to 2064.
 _ZONE = re.compile(r"(?<=[\dM]) (?![AP]M$)[A-Z]{3,5}$")
 _SUMMER_ZONE = r" (?:[A-Z]{1,3}DT|[CEWM]EST|BST|MESZ)$"
 
@@ -55,9 +56,13 @@ def _as_text(value: Any) -> str:
     return "" if value is None else str(value).strip()
 
 
-def in_seconds(name: str) -> float:
-    """Return the length of the unit in a time column's name, or 1 if it names none."""
-    return _SECONDS.get(unit_of(name).lower(), 1.0)
+def in_seconds(step: float, times: Array, name: str) -> float:
+    """Convert a step of a numeric time column, if its name has a unit or it holds a spreadsheet's serial dates."""
+    if (unit := unit_of(name).lower()) in _SECONDS:
+        return step * _SECONDS[unit]
+    as_days, decimal = step * _DAY, abs(float(f"{step:.2g}") / step - 1) < 1e-4
+    serial = _SERIAL_DAYS[0] < np.nanmin(times) < _SERIAL_DAYS[1] and step < 1 and not decimal
+    return float(round(as_days)) if serial and abs(as_days - round(as_days)) < 0.01 * as_days else step
 
 
 def _readings(pd: Any, texts: Any, first: str) -> list[Array]:

@@ -95,17 +95,20 @@ def time_column(header: Sequence[str], first_row: Sequence[Any], used: Sequence[
     """Return the position of the first column that is called the time, or else of one that holds a date and a time."""
     free = [index for index in range(len(header)) if index not in used]
     named = (
-        index for index in free if _TIME_NAME.fullmatch(_plain(_UNIT.sub("", header[index]))) and header[index] != "T"
+        index
+        for index in free
+        if _TIME_NAME.fullmatch(plain_name(_UNIT.sub("", header[index]))) and header[index] != "T"
     )
     dated = (index for index in free if index < len(first_row) and _CLOCK.search(str(first_row[index])))
     return next(chain(named, dated), None)
 
 
-def _plain(name: str) -> str:
+def plain_name(name: str) -> str:
+    """Return a name without its letter case and spacing."""
     return re.sub(r"[\s_\u200b\ufeff]+", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
-_SPELLINGS: tuple[Callable[[str], str], ...] = (str.strip, _plain, lambda name: _plain(_UNIT.sub("", name)))
+_SPELLINGS: tuple[Callable[[str], str], ...] = (str.strip, plain_name, lambda name: plain_name(_UNIT.sub("", name)))
 
 
 def find_column(column: Column, header: Sequence[str], source: str) -> tuple[int, str]:
@@ -115,7 +118,7 @@ def find_column(column: Column, header: Sequence[str], source: str) -> tuple[int
     """
     if isinstance(column, str):
         for level, spell in enumerate(_SPELLINGS):
-            wanted = _plain(column) if level else column.strip()
+            wanted = plain_name(column) if level else column.strip()
             found = [index for index, name in enumerate(header) if name and spell(name) == wanted]
             if len(found) == 1:
                 return found[0], header[found[0]].strip() if level == 2 else column.strip()

@@ -7,7 +7,7 @@ from typing import Any
 
 from safe_shield.core.errors import DataError
 from safe_shield.data.logs.cells import is_number, is_text
-from safe_shield.data.logs.table import Query, UnknownColumnError, find_column, time_column
+from safe_shield.data.logs.table import Query, UnknownColumnError, find_column, plain_name, time_column
 
 Row = tuple[int, Sequence[Any]]
 _VALUE = re.compile(r"_?(value|val|reading|wert|valeur|valor)\b.*", re.IGNORECASE)
@@ -23,7 +23,8 @@ def pivot(head: list[Row], rest: Iterable[Row], query: Query, source: str) -> It
     if (found := _find_tags(head, query)) is None:
         return None
     start, tag = found
-    header, first = [str(cell or "").strip() for cell in head[start][1]], head[start + 1][1]
+    header = [str(cell or "").strip() for cell in head[start][1]]
+    first = next((cells for _, cells in head[start + 1 :] if any(map(is_number, cells))), ())
     try:
         time = time_column(header, first, ()) if query.time is None else find_column(query.time, header, source)[0]
     except UnknownColumnError:
@@ -34,9 +35,11 @@ def pivot(head: list[Row], rest: Iterable[Row], query: Query, source: str) -> It
     if time is None or value is None or len(first) <= tag or not is_text(first[tag]):
         return None
     samples: dict[Any, tuple[int, dict[str, Any]]] = {}
+    spellings: dict[str, str] = {}
     for line, cells in (row for rows in (head[start + 1 :], rest) for row in rows):
         if len(cells) > max(time, tag, value) and is_text(cells[tag]) and cells[tag] != header[tag]:
-            readings, name = samples.setdefault(cells[time], (line, {}))[1], cells[tag].strip()
+            name = spellings.setdefault(plain_name(cells[tag]).rstrip("."), cells[tag].strip().rstrip("."))
+            readings = samples.setdefault(cells[time], (line, {}))[1]
             bad = quality is not None and quality < len(cells) and _BAD.search(str(cells[quality]))
             if readings.setdefault(name, reading := "Bad" if bad else cells[value]) != reading:
                 raise DataError(

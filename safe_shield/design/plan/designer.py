@@ -16,7 +16,7 @@ from safe_shield.design.plan.search import BackupSearch
 from safe_shield.design.plan.signal_choice import choose_signals, confine
 from safe_shield.design.plan.structure import choose_filters, prior_weight
 from safe_shield.models.diagnostics import NONLINEAR, SMALL_SET, Finding, residual_findings, small_share, smooth_finding
-from safe_shield.models.excitation import smooth_inputs
+from safe_shield.models.excitation import smooth_inputs, usual_need
 from safe_shield.models.filters import Filters
 from safe_shield.models.memory_model import NOISE_FLOOR, HeldOut, MemoryModel, bounded_fit, fit_memory, hold_out
 from safe_shield.models.request import Request
@@ -48,8 +48,9 @@ def design_plan(source: Source, request: Request, planner: MakePlanner) -> PlanC
 
 
 def _from_any_signals(source: Transitions, request: Request, planner: MakePlanner) -> PlanCertificate:
-    if len(source) < (least := _LEAST_ROWS + _ROWS_PER_SIGNAL * (source.states.shape[1] + source.actions.shape[1])):
-        raise DataError(f"The log is too short: it has {len(source)} samples, and this plant needs at least {least}.")
+    count = source.states.shape[1] + source.actions.shape[1]
+    if len(source) < _LEAST_ROWS + _ROWS_PER_SIGNAL * count:
+        raise DataError(f"The log is too short: it has {len(source)} samples. {usual_need(count)}")
     signals, findings = choose_signals(source, request, limited_only=False)
     try:
         return _from_log(source, request, signals, findings, planner)

@@ -76,8 +76,8 @@ def pose(fit: Fit, limits: Limits, disturbance: ErrorSet, drift: Array, rounding
         binding = " and ".join(dict.fromkeys(labels[index] for index in np.flatnonzero(weights > _NEGLIGIBLE)))
         held = " Inputs that never moved in the data are held where they were: vary them too." if len(fit.held) else ""
         raise InfeasibleError(
-            f"No equilibrium lies strictly inside the limits: the plant cannot rest within {binding}. Widen that by "
-            f"more than {max(-depth, 0.0):.1%} of its half-range; more data or a larger risk will not help.{held}"
+            f"No equilibrium lies strictly inside the limits: the plant cannot rest within {binding}, which "
+            f"it misses by {max(-depth, 0.0):.1%} of the half-range.{held}"
         )
     point = base + directions @ analytic_centre(rows @ directions, slack, start)
     along = directions @ directions.T

@@ -16,6 +16,7 @@ from safe_shield.design.polytope.multipliers import multipliers
 from safe_shield.design.polytope.synthesis import Synthesis
 from safe_shield.models.data_region import user_limits
 from safe_shield.models.diagnostics import Finding
+from safe_shield.models.excitation import usual_need
 from safe_shield.models.regression import Fit, fit_plant
 from safe_shield.models.request import Request, checked_bounds
 from safe_shield.models.scaling import choose_scaling
@@ -118,7 +119,7 @@ class Designer:
             if len(source) < least:
                 raise DataError(
                     f"Too few samples: got {len(source)}, and a model of this size needs at least {least}. "
-                    f"A useful shield usually takes {50 * (len(self.low) + 1)} or more."
+                    f"{usual_need(len(self.low))}"
                 )
 
     def _rounding(self, fit: Fit, box: Array) -> Array:

@@ -56,6 +56,8 @@ HABITS = {
     "end of summer time": text(AUTUMN),
     "durations": text([pd.Timedelta(seconds=each) for each in SECONDS]),
     "milliseconds": text([1000 * each for each in SECONDS]).replace("time", "time [ms]"),
+    "serial dates": text([45400 + each / 86400 for each in SECONDS]),
+    "newest first, with a total": text(dates("%F %T"), order=-1) + "\nTotal,6910,270",
     "percent": text(SECONDS, valve=[f"{each} %" for each in VALVE]),
     "by tag": long(BY_TAG).replace("Timestamp", "time"),
     "tags first": "\n".join(["what,time,level", *(f"{tag},{when},{value}" for when, tag, value in BY_TAG)]),

@@ -31,7 +31,7 @@ def refusal(source=DATA, safe_set=None, action_set=None, kind=ss.InfeasibleError
         ({"source": ss.LinearModel(np.eye(2), [0, 1], [0.1, 0]), "noise": ss.Gaussian(0)}, "no equilibrium"),
         (
             {"source": Plant(INTEGRATOR.A, INTEGRATOR.B, 0.3).log(500)},
-            "noise is too large.*(Wider limits|No longer log)",
+            "noise is too large.*(Wider limits|Neither)",
         ),
         ({"source": SLOW.model(), "noise": ss.Gaussian(0), "contraction": 1}, "hit its cap.*too near 1"),
     ],
