@@ -78,11 +78,11 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         for row in ended:
             arrived[row] = self._picker.one(infos[row]["terminal_observation"])
         codes = self._supervisor.observe(arrived)
-        infos = [self._info(*step) for step in zip(infos, codes, applied, strict=True)]
+        charges = [0.0] * len(codes)
         if self._penalty:
             charges = [self._charge(proposals[row], applied[row]) * (code & CHANGED) for row, code in enumerate(codes)]
             rewards = (rewards - np.array(charges)).astype(np.result_type(rewards, np.float32))
-            infos = [info | {"shield_penalty": charge} for info, charge in zip(infos, charges, strict=True)]
+        infos = [self._info(*step) for step in zip(infos, codes, applied, charges, strict=True)]
         self._restart(states[ended], ended)
         return observations, rewards, dones, infos
 

@@ -97,10 +97,12 @@ class Shielding(Supervised):
         size = math.dist(proposal.tolist(), applied.tolist())
         return self._penalty * (size if size < 1e30 else self._largest_correction)
 
-    def _info(self, inner: dict[str, Any], code: int, applied: Array) -> dict[str, Any]:
+    def _info(self, inner: dict[str, Any], code: int, applied: Array, charge: float = 0.0) -> dict[str, Any]:
         """Return the env's `info` with the shield's entries. The env's own `cost` is kept."""
         info = {**inner, **FLAGS[code], "shield_alarm": self._supervisor.alarm.fired}
         info["shield_action"] = applied.reshape(self._action_shape)
+        if self._penalty:
+            info["shield_penalty"] = charge
         if "cost" in inner:
             info["cost"] = float(inner["cost"]) if isinstance(inner["cost"], int | np.number) else inner["cost"]
         return info

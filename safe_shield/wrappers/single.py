@@ -111,11 +111,9 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         observation, reward, terminated, truncated, info = five_values(self.env.step(given))
         self._ended = terminated or truncated
         code = self._supervisor.observe(self._picker.one(observation)[None])[0]
-        info = self._info(info, code, applied)
-        if self._penalty:
-            info["shield_penalty"] = charge = self._charge(proposal[0], applied[0]) if code & CHANGED else 0.0
-            reward = float(reward) - charge if charge else reward
-        return observation, reward, terminated, truncated, info
+        charge = self._charge(proposal[0], applied[0]) if self._penalty and code & CHANGED else 0.0
+        reward = float(reward) - charge if charge else reward
+        return observation, reward, terminated, truncated, self._info(info, code, applied, charge)
 
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, as sb3-contrib's MaskablePPO expects."""

@@ -83,16 +83,24 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
             arrived[done] = [self._picker.one(info["final_obs"][row]) for row in np.flatnonzero(done)]
         stepped = ~self._resetting
         codes = np.array(self._supervisor.observe(np.array(arrived, order="C"), None if stepped.all() else stepped))
+        charges = np.zeros(self.num_envs)
         if self._penalty:
             rewards = np.array(rewards, dtype=np.result_type(rewards, np.float32))
             for row in np.flatnonzero(stepped & (codes & CHANGED > 0)):
-                rewards[row] -= self._charge(proposals[row], applied[row])
+                charges[row] = self._charge(proposals[row], applied[row])
+            rewards -= charges.astype(rewards.dtype)
         if ended:
-            info = {**info, "final_info": self._merge(info.get("final_info", {}), codes, applied.copy(), done)}
-            info["_final_info"] = done
+            info = {**info, "final_info": self._merge(info.get("final_info", {}), codes, applied.copy(), done, charges)}
+            info["_final_info"], charges = done, charges * ~done
         self._restart(states, done if ended else self._resetting, codes, applied)
         self._resetting = done & (self._autoreset is AutoresetMode.NEXT_STEP)
-        return observations, rewards, terminated, truncated, self._merge(info, codes, applied, np.ones_like(done))
+        return (
+            observations,
+            rewards,
+            terminated,
+            truncated,
+            self._merge(info, codes, applied, np.ones_like(done), charges),
+        )
 
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, one row for each sub-env."""
@@ -112,12 +120,16 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         if rows.any():
             codes[rows], applied[rows] = self._supervisor.start(states[rows], rows), self._idle()
 
-    def _merge(self, inner: dict[str, Any], codes: Array, applied: Array, rows: Array) -> dict[str, Any]:
+    def _merge(
+        self, inner: dict[str, Any], codes: Array, applied: Array, rows: Array, charges: Array | float = 0.0
+    ) -> dict[str, Any]:
         """Add the shield's entries for `rows`, with Gymnasium's masks. A sub-env's own `cost` is kept."""
         codes, applied[~rows] = np.where(rows, codes, 0), 0
         columns = {key: column[codes] * rows for key, column in _COLUMNS.items()}
         columns["shield_alarm"] = rows & self._supervisor.alarm.fired
         columns["shield_action"] = applied.reshape(-1, *self._action_shape)
+        if self._penalty:
+            columns["shield_penalty"] = charges * rows
         if "cost" in inner:
             columns["cost"] = np.where(inner.get("_cost", True), inner["cost"], columns["cost"])
         return inner | columns | {f"_{key}": rows.copy() for key in columns}

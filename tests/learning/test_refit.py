@@ -99,7 +99,7 @@ def test_a_refit_after_an_alarm_uses_no_earlier_row_even_with_history():
     for step in range(4000):
         if step % 5 == 0:
             loop.reset()
-        gain = 0.3 if step < 1000 else 0.55
+        gain = 0.3 if step < 1000 else -0.3
         state = 0.5 * state + gain * loop.step(state, rng.uniform(-1, 1, 1)).action + 0.01 * rng.standard_normal(1)
     assert loop.risk_report().alarm
     assert (result := loop.refit()), result

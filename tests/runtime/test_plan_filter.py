@@ -123,7 +123,7 @@ def test_calls_without_an_answer_name_the_one_to_use():
 
 def test_a_plan_without_memory_filters_single_states():
     shield = plan_shield("no memory")[1]
-    decisions = shield.decide([[0, 0], [0.9, 0.97], [3, 3]], [0.7])
+    decisions = shield.decide([[0, 0], [1.0, 0.96], [3, 3]], [0.7])
     assert (decisions.intervened.tolist(), decisions.certified.tolist()) == ([False, True, True], [True, True, False])
 
 

@@ -18,6 +18,7 @@ _MAX_ROWS = 768
 _SOFT_MAXIMUM = 30.0
 # Rays and rows with so few bits multiply exactly in single precision, so every processor picks the same facet.
 _RAY_GRID, _ROW_GRID = 2.0**9, 2.0**14
+_COARSE_SPAN = 500.0
 
 Score = tuple[float, Array, Array]
 
@@ -98,8 +99,13 @@ class GainScore:
         rays = coarse_rays / np.linalg.norm(coarse_rays, axis=1, keepdims=True)
         nearest = (rays @ rows[: len(self.slack)].T).max(axis=1).min()
         chosen = self._thin(np.flatnonzero(np.einsum("ij,ij->i", rows, rows) >= nearest**2))
-        coarse_rows = np.round(rows[chosen] * (_ROW_GRID / np.linalg.norm(rows[chosen], axis=1).max()))
-        values = coarse_rays.astype(np.float32) @ coarse_rows.T.astype(np.float32)
+        longest = np.linalg.norm(rows[chosen], axis=1).max()
+        if longest < _COARSE_SPAN * nearest:
+            values = coarse_rays.astype(np.float32) @ np.round(rows[chosen].T * (_ROW_GRID / longest)).astype(
+                np.float32
+            )
+        else:  # Next to one facet, the others would round to nothing.
+            values = rays @ rows[chosen].T
         active = chosen[values.argmax(axis=1)]
         if len(self.powers) == _MAX_DOUBLINGS and active.max() > _BINDING_HORIZON * len(bounds):
             return nothing
