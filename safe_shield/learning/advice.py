@@ -96,9 +96,9 @@ class _Trial:
             return None
         names = ", ".join(np.array(self._states)[suspects & safe_set.F.any(axis=0)])
         return (
-            f"No action bears on {names}, so no shield can keep it within limits. If it is a goal, a set point, a "
-            f"clock or a budget, give {names} no limits: the design works without them. Otherwise add an input that "
-            "acts on it."
+            f"No action bears on {names} as far as the log shows, so no shield keeps it within limits. If it is a "
+            f"goal, a set point, a clock or a budget, give {names} no limits: the design works without them. "
+            "Otherwise add an input that acts on it."
         )
 
     def _works(self, source: Source | None = None, **changes: object) -> bool:

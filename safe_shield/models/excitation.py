@@ -18,7 +18,8 @@ _FEWEST_STEPS = 40
 _MOST_DIGITS = 9
 _FEWEST_ROWS, _MOST_ROWS = 30, 20_000
 _SMOOTH = 0.3
-_SUDDEN = 0.2
+# A change by these shares of the logged range in one step shows a rate limit, and a delay.
+_SUDDEN, _STEP = 0.2, 0.4
 _CLEAR_SIGMAS = 4.0
 
 
@@ -105,9 +106,9 @@ def smooth_inputs(states: Array, inputs: Array, targets: Array, starts: Array, h
     # Across the whole range, a jump's effect exceeds the noise, and so does the doubt about when it arrives.
     matters = 2 * half_ranges * np.abs(effects / noise).max(axis=1) > 3
     news = np.linalg.norm(now - before @ np.linalg.lstsq(before, now)[0], axis=0)
-    hides_delay = (changes < 2 * half_ranges) & (news < _SMOOTH * np.linalg.norm(now, axis=0))
-    never_jumps = np.abs(inputs[rows] - inputs[rows - 1]).max(axis=0) < _SUDDEN * np.ptp(inputs, axis=0)
-    return matters & (hides_delay | never_jumps)
+    jumps, spans = np.abs(inputs[rows] - inputs[rows - 1]).max(axis=0), np.ptp(inputs, axis=0)
+    hides_delay = (changes < 2 * half_ranges) & (news < _SMOOTH * np.linalg.norm(now, axis=0)) & (jumps < _STEP * spans)
+    return matters & (hides_delay | (jumps < _SUDDEN * spans))
 
 
 def driven_by(data: Transitions, columns: Array) -> Array:

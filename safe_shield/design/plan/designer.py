@@ -10,6 +10,7 @@ from safe_shield.core.arrays import Array, matrix_root
 from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
+from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.design.plan.remarks import confinement, lockstep, with_its_risk
 from safe_shield.design.plan.room import MakePlanner
 from safe_shield.design.plan.search import BackupSearch
@@ -88,15 +89,28 @@ def _from_log(
         raise lockstep(_draft(data, request, signals, findings, None).signal_names, np.hstack([outputs, inputs]))
     fits = [_fit(data, signals, filters) for filters in structures]
     nonlinear = any(objection.kind == NONLINEAR for objection in fits[0].objections)
-    signals = confine(signals, data, request, nonlinear=nonlinear)
-    findings += confinement(data, request, signals)
     findings += tuple(filter(None, [smooth_finding(smooth, [data.action_names[index] for index in signals.inputs])]))
 
-    draft = _draft(data, request, signals, findings, None)
+    def design(near: Signals) -> PlanCertificate:
+        draft = _draft(data, request, near, findings + confinement(data, request, near), None)
+        return _graded(draft, fits, planner, smooth=bool(smooth.any()))
 
-    if smooth.any():
+    if nonlinear and not request.linear:
+        # An output that is mostly noise fills its own logged range, and then needs the usual reach after all.
+        try:
+            return design(confine(signals, data, request, nonlinear=True))
+        except UnsupportedRiskError:
+            raise
+        except InfeasibleError:
+            pass
+    return design(confine(signals, data, request, nonlinear=False))
+
+
+def _graded(draft: PlanCertificate, fits: list[_Fitted], planner: MakePlanner, *, smooth: bool) -> PlanCertificate:
+    """Prove a tube if the log allows, and else measure one."""
+    if smooth:
         why = "The log has no sudden change of the input."
-    elif isinstance(request.noise, Gaussian):
+    elif isinstance(draft.request.noise, Gaussian):
         why = fits[0].objections[0].problem if fits[0].objections else "The log is too short or too thin for one."
         proved, refusals = _best(_provable(draft, fits), planner)
         if proved is not None:

@@ -4,6 +4,7 @@ import pytest
 
 import safe_shield as ss
 from benchmarks.reach import real_logs
+from safe_shield.models.excitation import smooth_inputs
 from safe_shield.supervision.audit import audit
 from tests.support import ROOT
 
@@ -50,3 +51,9 @@ def test_a_measured_shield_from_the_first_part_holds_on_the_rest(name):
     found = real_logs.trial(LOGS / name)
     assert (found["grade"], found["verdict"]) == ("measured", "consistent")
     assert found["unchanged"] >= 0.5
+
+
+def test_rare_steps_are_not_called_smooth():
+    data = ss.load_transitions(LOGS / "dryer2.mat", **real_logs.COLUMNS["dryer2.mat"])[:520]
+    half_ranges = data.actions.max(axis=0) - data.actions.mean(axis=0)
+    assert not smooth_inputs(data.states, data.actions, data.next_states, data.starts, half_ranges).any()
