@@ -4,6 +4,7 @@ from importlib import import_module, metadata
 from typing import TYPE_CHECKING, Any
 
 from safe_shield.core.errors import AlarmError, DataError, InfeasibleError, ShieldError, ShieldWarning
+from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.logs.load import load_transitions
 from safe_shield.data.transitions import Transitions
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 __version__ = metadata.version("safe-shield")
 __all__ = [
     "AlarmError",
+    "Ball",
     "DataError",
     "Empirical",
     "FiniteVariance",

@@ -159,3 +159,14 @@ def centred_volume(rows: Array) -> float:
     rays = unit_rays(_VOLUME_RAYS, n, seed=0)
     gauges = np.concatenate([(chunk @ rows.T).max(axis=1) for chunk in np.array_split(rays, 100)])
     return float(np.mean(gauges**-n)) * stretch * math.pi ** (n / 2) / math.gamma(n / 2 + 1)
+
+
+def spread_points(count: int, dim: int) -> Array:
+    """Return points in the unit cube, of which any first few are spread evenly. They are the same on every machine.
+
+    Point `k` is `k` times the powers of a generalised golden ratio, modulo 1.
+    """
+    ratio = 2.0
+    for _ in range(60):
+        ratio = (1 + ratio) ** (1 / (dim + 1))
+    return (0.5 + np.outer(np.arange(count), np.round(ratio ** -np.arange(1.0, dim + 1), 12))) % 1

@@ -9,6 +9,7 @@ from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.core.limits import MAX_POLYTOPE_INPUTS, MAX_POLYTOPE_STATES, check_polytope_size
 from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
+from safe_shield.design.nonlinear.designer import NonlinearRefusal
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.learning import plan, polytope
 from safe_shield.learning.advice import advised
@@ -17,18 +18,23 @@ from safe_shield.models.excitation import on_equalities
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Empirical, Gaussian, Source
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.shield_file import AnyCertificate
+from safe_shield.runtime.fences import NoEquilibriumError
 
 METHODS = ("auto", "polytope", "plan")
 _REFUSALS = (DataError, InfeasibleError)
 
 
-def certify(source: Source, request: Request, method: str, history: int) -> Certificate | PlanCertificate:
+def certify(source: Source, request: Request, method: str, history: int) -> AnyCertificate:
     """Return a verified certificate by the named method, or for "auto" by the one that suits the source."""
     try:
         return _certify(source, request, method, history)
     except InfeasibleError as refusal:
-        if isinstance(refusal, UnsupportedRiskError) or not _has_interior(request):
+        if isinstance(refusal, UnsupportedRiskError | NoEquilibriumError | NonlinearRefusal) or not _has_interior(
+            request
+        ):
             raise
         other = plan.design if method == "polytope" and _suits_a_plan(source, request) else None
         raise advised(refusal, source, request, partial(_any_shield, method, history), other) from None
@@ -43,9 +49,7 @@ def _has_interior(request: Request) -> bool:
     return bool(np.less(*request.safe_set.bounds()).all() and np.less_equal(*request.action_set.bounds()).all())
 
 
-def _certify(
-    source: Source, request: Request, method: str, history: int, *, compare: bool = True
-) -> Certificate | PlanCertificate:
+def _certify(source: Source, request: Request, method: str, history: int, *, compare: bool = True) -> AnyCertificate:
     too_large = request.safe_set.dim > MAX_POLYTOPE_STATES or request.action_set.dim > MAX_POLYTOPE_INPUTS
     if method == "plan" or (method == "auto" and (too_large or _needs_a_plan(request))):
         if not _suits_a_plan(source, request):
@@ -78,14 +82,18 @@ def _certify(
     except _REFUSALS:
         return found
     # Programs that were written for a polytope keep it, unless the log itself shows that its risk is false.
-    if HELD_OUT in doubts:
+    # A nonlinear shield answers all of their calls.
+    if HELD_OUT in doubts or (isinstance(rival, NonlinearCertificate) and not history):
         return rival
     return replace(found, findings=(*found.findings, _what_a_plan_gains(found, rival)))
 
 
 def _polytope(source: Source, request: Request, history: int) -> Certificate:
     if _needs_a_plan(request):
-        raise ValueError('measured disturbances, and several discrete actions, need method="plan" or "auto"')
+        raise ValueError(
+            'measured disturbances, several discrete actions, action_rate, joint_set and avoid need method="plan" or '
+            '"auto"'
+        )
     stacking = Stacking(request.safe_set.dim, 0, ())
     if history:
         if not isinstance(source, Transitions) or source.noise is not None:
@@ -100,7 +108,8 @@ def _polytope(source: Source, request: Request, history: int) -> Certificate:
 
 
 def _needs_a_plan(request: Request) -> bool:
-    return request.disturbance_set is not None or (request.discrete and request.action_set.dim > 1)
+    stated = (request.disturbance_set, request.action_rate, request.joint_set, request.avoid or None)
+    return any(each is not None for each in stated) or (request.discrete and request.action_set.dim > 1)
 
 
 def _suits_a_plan(source: Source, request: Request) -> bool:
@@ -115,10 +124,11 @@ def _suits_a_plan(source: Source, request: Request) -> bool:
 
 def _likelier(of_polytope: Exception, of_plan: Exception) -> Exception:
     """The polytope's reasons are the more exact, but only while the data agrees with its assumptions."""
-    return of_plan if isinstance(of_plan, UnsupportedRiskError) or "\nAlso: " in str(of_polytope) else of_polytope
+    telling = isinstance(of_plan, UnsupportedRiskError | NonlinearRefusal)
+    return of_plan if telling or "\nAlso: " in str(of_polytope) else of_polytope
 
 
-def _what_a_plan_gains(found: Certificate, rival: PlanCertificate) -> Finding:
+def _what_a_plan_gains(found: Certificate, rival: PlanCertificate | NonlinearCertificate) -> Finding:
     room = ""
     if rival.share is not None and found.share is not None and not found.stacking.depth:
         room = f", and cover {rival.share:.0%} of the safe set against {found.share:.0%}"

@@ -1,17 +1,20 @@
 """The main entry: from data to a shield."""
 
 import warnings
+from collections.abc import Sequence
 
 import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from safe_shield.core.arrays import Array, as_array, as_choice, as_count, as_probability
-from safe_shield.core.errors import DataError, ShieldWarning
-from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK, MAX_DISCRETE_ACTIONS, MAX_DISTURBANCES
+from safe_shield.core.arrays import as_choice, as_count, as_probability
+from safe_shield.core.errors import ShieldWarning
+from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK, MAX_DISCRETE_ACTIONS
+from safe_shield.core.obstacles import Obstacle, as_obstacles
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import DISCRETE_SPACES, SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
+from safe_shield.learning.arguments import as_action_rate, as_disturbances, as_joint_set
 from safe_shield.learning.choice import METHODS, certify
 from safe_shield.models.request import Request, as_contraction
 from safe_shield.models.sources import ESTIMATED_GAUSSIAN, Noise, Source, plant_names
@@ -35,6 +38,9 @@ def learn_shield(
     disturbance_set: SetLike | None = None,
     disturbance_rate: ArrayLike | None = None,
     linear: bool = False,
+    action_rate: ArrayLike | None = None,
+    joint_set: Polytope | None = None,
+    avoid: Sequence[Obstacle] | Obstacle | None = None,
 ) -> Shield:
     """Learn a shield from logged transitions, or from a known model.
 
@@ -49,6 +55,9 @@ def learn_shield(
         risk: by default 1e-6 where that can be proved, and else the lowest that the log supports.
         horizon: the number of steps that `risk` covers, such as the length of an episode.
         method: "polytope" for a clean, fully measured plant, "plan" for any other, or "auto" to have it picked.
+        action_rate: the largest change of each action from one step to the next.
+        joint_set: a `Polytope` over the state followed by the action, for limits that mix them.
+        avoid: obstacles, each a `Ball` or a `Polytope` of states.
         disturbance_set: where the log's measured disturbances stay; by default, within their logged range.
         disturbance_rate: the most that each of them changes per step, if that is known.
         linear: True states that the plant is linear, also far beyond the log.
@@ -72,7 +81,7 @@ def learn_shield(
     discrete = isinstance(action_set, DISCRETE_SPACES)
     if isinstance(action_set, spaces.Discrete) and action_set.n > MAX_DISCRETE_ACTIONS:
         raise ValueError(f"{action_set} is past the limit of {MAX_DISCRETE_ACTIONS} actions; use a Box space")
-    disturbance_box, rate = _disturbances(source, disturbance_set, disturbance_rate)
+    disturbance_box, rate = as_disturbances(source, disturbance_set, disturbance_rate)
     request = Request(
         safe_set=as_polytope(safe_set, "safe_set", len(state_names)),
         action_set=as_polytope(action_set, "action_set", len(action_names)),
@@ -89,6 +98,9 @@ def learn_shield(
         disturbance_rate=rate,
         period=source.period if isinstance(source, Transitions) else None,
         linear=bool(linear),
+        action_rate=as_action_rate(action_rate, action_names, discrete=discrete),
+        joint_set=as_joint_set(joint_set, len(state_names), len(action_names)),
+        avoid=as_obstacles(avoid, len(state_names)),
     )
     shield = Shield(
         certify(source, request, as_choice(method, "method", METHODS), as_count(history, "history", least=0))
@@ -96,34 +108,3 @@ def learn_shield(
     for finding in shield.certificate.findings:
         warnings.warn(str(finding), ShieldWarning, stacklevel=2)
     return shield
-
-
-def _disturbances(
-    source: Source, stated: SetLike | None, rate: ArrayLike | None
-) -> tuple[Polytope | None, Array | None]:
-    """Return the box and the rates of the measured disturbances, checked against the log."""
-    if not isinstance(source, Transitions) or source.disturbances is None:
-        if stated is not None or rate is not None:
-            raise ValueError("disturbance_set and disturbance_rate need a log with disturbances: pass disturbances=")
-        return None, None
-    logged, names = source.disturbances, source.disturbance_names
-    if len(names) > MAX_DISTURBANCES or not len(logged):
-        raise DataError(f"The log needs samples, and at most {MAX_DISTURBANCES} disturbances; it has {len(names)}.")
-    low, high = logged.min(axis=0), logged.max(axis=0)
-    if stated is not None:
-        low, high = as_polytope(stated, "disturbance_set", len(names)).bounds()
-        if not (np.isfinite(high - low) & (low < high)).all():
-            raise ValueError(f"disturbance_set must give each disturbance a finite range, got {low} to {high}")
-    if rate is None:
-        return Polytope.box(low, high), None
-    rates = as_array(rate, "disturbance_rate")
-    if rates.shape not in ((), (len(names),)) or not (np.isfinite(rates) & (rates >= 0)).all():
-        raise ValueError(f"disturbance_rate must be one number of at least 0, or one for each of {names}, got {rate}")
-    rates = np.full(len(names), rates)
-    fastest = np.abs(np.diff(logged, axis=0))[~source.starts[1:]].max(axis=0, initial=0.0)
-    for index in np.flatnonzero(fastest > rates + 1e-6 * (high - low)):
-        raise DataError(
-            f"In the log, {names[index]} changes by up to {fastest[index]:.4g} in a step, past the stated rate of "
-            f"{rates[index]:.4g}. State at least that, or no rate."
-        )
-    return Polytope.box(low, high), rates

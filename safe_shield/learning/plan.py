@@ -1,12 +1,41 @@
-"""A plan shield's design, with the kernel that will run it as the judge of each backup."""
+"""A plan shield's design: the choice of model, with the kernel that will run it as the judge of each backup."""
 
+from safe_shield.core.errors import DataError, InfeasibleError
+from safe_shield.data.transitions import Transitions
+from safe_shield.design.nonlinear.designer import NonlinearRefusal, design_nonlinear, error_ratio
+from safe_shield.design.nonlinear.fitting import fit_nonlinear
 from safe_shield.design.plan.designer import design_plan
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Source
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.runtime import compiled
+from safe_shield.runtime.nonlinear.engine import NonlinearEngine
 from safe_shield.runtime.plan.engine import PlanEngine
 
+# A nonlinear model is used if its held-out error is below the first share of a linear one's. If it then gives no
+# shield, the linear one is still tried, unless that share is below the second.
+_BETTER, _FAR_BETTER = 0.99, 0.5
 
-def design(source: Source, request: Request) -> PlanCertificate:
-    """Fit a model with memory, and return the verified certificate of the best backup."""
-    return design_plan(source, request, PlanEngine)
+
+def design(source: Source, request: Request) -> PlanCertificate | NonlinearCertificate:
+    """Fit the model that predicts best, and return the verified certificate of the best backups."""
+    if not isinstance(source, Transitions) or not _may_be_nonlinear(request):
+        return design_plan(source, request, PlanEngine)
+    fit = fit_nonlinear(source, request)
+    if fit is None or (ratio := error_ratio(source, fit)) > _BETTER:
+        return design_plan(source, request, PlanEngine)
+    try:
+        return design_nonlinear(source, request, fit, NonlinearEngine)
+    except NonlinearRefusal as refusal:
+        if ratio < _FAR_BETTER:
+            raise
+        try:
+            return design_plan(source, request, PlanEngine)
+        except (DataError, InfeasibleError):
+            raise refusal from None
+
+
+def _may_be_nonlinear(request: Request) -> bool:
+    plain = not (request.linear or request.discrete) and request.disturbance_set is None
+    return plain and compiled.nonlinear is not None

@@ -108,8 +108,8 @@ def smooth_finding(smooth: Array, names: Sequence[str]) -> Finding | None:
         return None
     return Finding(
         "smooth-input",
-        f"The log changes {', '.join(np.array(names)[smooth])} only smoothly, which would hide a delay or a rate limit, "
-        "while a shield changes inputs suddenly.",
+        f"The log changes {', '.join(np.array(names)[smooth])} only smoothly, which would hide a delay or a rate "
+        "limit, while a shield changes inputs suddenly.",
         "Log some sudden steps across the input's range.",
     )
 

@@ -111,6 +111,12 @@ def smooth_inputs(states: Array, inputs: Array, targets: Array, starts: Array, h
     return matters & (hides_delay | (jumps < _SUDDEN * spans))
 
 
+def within_logged_rate(data: Transitions, rates: Array) -> Array:
+    """Say which actions have a rate limit that allows little more than the log shows."""
+    fastest = np.abs(np.diff(data.actions, axis=0))[~data.starts[1:]].max(axis=0, initial=0.0)
+    return np.asarray(rates <= INPUT_REACH * fastest)
+
+
 def driven_by(data: Transitions, columns: Array) -> Array:
     """Return, for these states and then each action, which next states it clearly helps to predict."""
     points = np.hstack([data.states[:, columns], data.actions])

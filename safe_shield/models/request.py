@@ -6,11 +6,14 @@ import numpy as np
 
 from safe_shield.core.arrays import Array, as_finite
 from safe_shield.core.errors import InfeasibleError
+from safe_shield.core.obstacles import Obstacle, StateLimits, axes_of
 from safe_shield.core.polytope import Polytope
 from safe_shield.models.sources import Noise
 
 # A command may overshoot the first or last discrete action by anything that still rounds to it.
 _DISCRETE_OVERSHOOT = 0.999
+# In `action_rate`, this stands for no limit, as a file holds only finite numbers.
+NO_RATE = 1e300
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,27 @@ class Request:
     period: float | None = None
     linear: bool = False
     refits_tried: int = 0
+    action_rate: Array | None = None
+    joint_set: Polytope | None = None
+    avoid: tuple[Obstacle, ...] = ()
+
+    @property
+    def limits(self) -> StateLimits:
+        """The safe set, less its obstacles."""
+        return StateLimits(self.safe_set, self.avoid)
+
+    def fenced_states(self) -> Array:
+        """Say which states an obstacle or the joint set bears on."""
+        n = self.safe_set.dim
+        fenced = np.zeros(n, bool) if self.joint_set is None else self.joint_set.F[:, :n].any(axis=0)
+        fenced[[axis for obstacle in self.avoid for axis in axes_of(obstacle, n)]] = True
+        return np.asarray(fenced)
+
+    def rates(self) -> Array:
+        """Return the largest change per step of each action, infinite where there is no limit."""
+        if self.action_rate is None:
+            return np.full(self.action_set.dim, np.inf)
+        return np.where(self.action_rate < NO_RATE, self.action_rate, np.inf)
 
     @property
     def delta(self) -> float:

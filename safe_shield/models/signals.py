@@ -53,6 +53,13 @@ class Signals:
         action[list(self.inputs)] = self.origin[p : p + m] + self.scale[p : p + m] * inputs
         return action
 
+    def embedding(self, states: int) -> tuple[Array, Array]:
+        """Return `units` and `zero`: a state followed by an action is `zero + units @ (outputs, inputs)`."""
+        (p, m, _), places = self.counts, [*self.outputs, *(states + index for index in self.inputs)]
+        units, zero = np.zeros((states + len(self.held), p + m)), np.concatenate([np.zeros(states), self.held])
+        units[places, range(p + m)], zero[places] = self.scale[: p + m], self.origin[: p + m]
+        return units, zero
+
     def closed_box(self, safe_set: Polytope) -> Array:
         """Return the scaled bounds of the outputs as two rows, with open sides closed."""
         p = len(self.outputs)
@@ -69,15 +76,15 @@ class Signals:
     def output_limits(self, safe_set: Polytope) -> tuple[Array, Array, Array]:
         """Return unit rows over the scaled outputs, with their lower and upper bounds. Opposite facets share a row.
 
-        They hold the safe set and the trusted range.
+        They hold the safe set and the trusted range. Each output has a row of its own, if need be with no bound.
         """
         p, F = len(self.outputs), safe_set.F[:, list(self.outputs)]
         used = F.any(axis=1)
         norms = np.linalg.norm(F[used] * self.scale[:p], axis=1)
         rows, bounds = F[used] * self.scale[:p] / norms[:, None], (safe_set.g - F @ self.origin[:p])[used] / norms
         ends = np.concatenate([self.trusted[1, :p], -self.trusted[0, :p]])
-        rows = np.vstack([rows, np.vstack([np.eye(p), -np.eye(p)])[ends < ANYWHERE]])
-        bounds = np.concatenate([bounds, ends[ends < ANYWHERE]])
+        rows = np.vstack([rows, np.eye(p), -np.eye(p)])
+        bounds = np.concatenate([bounds, np.where(ends < ANYWHERE, ends, np.inf)])
         signs = np.sign(rows[np.arange(len(rows)), np.abs(rows).argmax(axis=1)])
         unique, which = np.unique(-rows * signs[:, None] + 0.0, axis=0, return_inverse=True)
         low, high = np.full(len(unique), -np.inf), np.full(len(unique), np.inf)

@@ -100,3 +100,6 @@ def register_built_in() -> None:
     for path in shipped("envs"):
         if (env_id := read_plant(path)["id"]) not in gym.registry:
             _register(env_id, path, {})
+    for name, steps in (("Swing", 200), ("Duffing", 200), ("Tanks", 200), ("Navigation", 100)):
+        if (env_id := f"SafeShield/{name}-v0") not in gym.registry:
+            gym.register(env_id, f"safe_shield.plants.nonlinear:{name}Env", max_episode_steps=steps)

@@ -8,9 +8,11 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.limits import FLOAT32_ROUNDING
 from safe_shield.models.memory_model import MemoryModel
 from safe_shield.models.request import Request
-from safe_shield.models.signals import Signals
+from safe_shield.models.signals import ANYWHERE, Signals
 
 _LEAST_ROUNDING = 1e-6
+# Whole numbers that differ by less than k + 1 differ by at most k.
+_WHOLE_STEP = 0.999
 # Room for a cast to single precision is left even if none was asked for, as long as it costs no more than this.
 _CHEAP_ROUNDING = 1e-4
 
@@ -20,7 +22,8 @@ class ClosedLoop:
     """Errors follow `e' = A e + noise @ (unit noise) + B @ (deviations of the inputs and disturbances)`.
 
     Attributes:
-        rows: the limited quantities as functions of the state: the rows of the safe set, then each input.
+        rows: the limited quantities as functions of the state: the rows of the safe set, each input's change if
+            that has a limit, then each input.
         lifted: takes a state's error to the whitened error of the regressors, whose length is a leverage.
     """
 
@@ -31,11 +34,11 @@ class ClosedLoop:
     lifted: Array
 
 
-def close_loop(model: MemoryModel, gain: Array, output_rows: Array) -> ClosedLoop:
-    """Apply the feedback `gain` to the model."""
+def close_loop(model: MemoryModel, gain: Array, output_rows: Array, *, rated: bool = False) -> ClosedLoop:
+    """Apply the feedback `gain` to the model. If `rated`, the inputs before this step follow the outputs there."""
     (m, n), p, transition = gain.shape, model.filters.outputs, model.transition()
     lift = np.vstack([np.eye(n), gain, np.zeros((model.filters.inputs - m, n))])
-    rows = np.vstack([np.pad(output_rows, ((0, 0), (0, n - p))), gain])
+    rows = np.vstack([np.pad(output_rows, ((0, 0), (0, n - p))), *[gain - np.eye(m, n, p)] * rated, gain])
     noise = np.pad(model.spread, ((0, n - p), (0, 0)))
     return ClosedLoop(transition @ lift, transition[:, n:], noise, rows, model.whiten @ lift)
 
@@ -48,6 +51,16 @@ def input_rounding(request: Request, signals: Signals) -> Array:
         return 0.5 / scale
     single = 4 * FLOAT32_ROUNDING * (np.abs(origin / scale) + np.abs(signals.input_box(request.action_set)).max(axis=0))
     return np.maximum(single if request.single else np.minimum(single, _CHEAP_ROUNDING), _LEAST_ROUNDING)
+
+
+def input_rates(request: Request, signals: Signals) -> Array:
+    """Return the largest change per step of each scaled input, or nothing if there is no `action_rate`."""
+    p, m, _ = signals.counts
+    if request.action_rate is None:
+        return np.zeros(0)
+    rates = request.rates()[list(signals.inputs)]
+    rates = np.floor(rates) + _WHOLE_STEP if request.discrete else rates * (1 - _LEAST_ROUNDING)
+    return np.minimum(rates / signals.scale[p : p + m], ANYWHERE)
 
 
 def disturbance_ranges(request: Request, signals: Signals, horizon: int) -> tuple[Array, Array, Array]:

@@ -4,6 +4,7 @@ Every tag and key of the format is spelled out here. To rename an attribute in t
 its key, and the files stay as they are.
 """
 
+from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.history import Stacking
 from safe_shield.models.data_region import DataRegion
@@ -11,6 +12,9 @@ from safe_shield.models.diagnostics import Finding
 from safe_shield.models.filters import Filters
 from safe_shield.models.measured_errors import MeasuredTube
 from safe_shield.models.memory_model import MemoryModel
+from safe_shield.models.nonlinear.coordinates import Coordinates
+from safe_shield.models.nonlinear.error_map import ErrorMap
+from safe_shield.models.nonlinear.terms import TermModel
 from safe_shield.models.regression import Fit
 from safe_shield.models.request import Request
 from safe_shield.models.scaling import Scaling
@@ -19,6 +23,7 @@ from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian
 from safe_shield.models.uncertainty import Uncertainty
 from safe_shield.proof.certificate import Certificate, Grown
 from safe_shield.proof.file_values import ARRAY, FLAG, NUMBER, SPARSE, TEXT, WHOLE, Key, ListOf, OneOf, OrNull, Record
+from safe_shield.proof.nonlinear_certificate import Backups, NonlinearCertificate
 from safe_shield.proof.plan_certificate import Backup, PlanCertificate
 
 _POLYTOPE = Record("Polytope", Polytope, Key("F", ARRAY), Key("g", ARRAY))
@@ -27,6 +32,7 @@ _NOISE = OneOf(
     Record("FiniteVariance", FiniteVariance, Key("covariance", OrNull(ARRAY)), Key("bound", OrNull(NUMBER))),
     Record("Empirical", Empirical, Key("samples", OrNull(ARRAY))),
 )
+_BALL = Record("Ball", Ball, Key("centre", ARRAY), Key("radius", NUMBER), Key("axes", OrNull(ListOf(WHOLE))))
 _VERSION_2_OF_REQUEST = (
     Key("risk_stated", FLAG, default=True),
     Key("disturbance_set", _POLYTOPE, default=None),
@@ -34,6 +40,9 @@ _VERSION_2_OF_REQUEST = (
     Key("period", NUMBER, default=None),
     Key("linear", FLAG, default=False),
     Key("refits_tried", WHOLE, default=0),
+    Key("action_rate", ARRAY, default=None),
+    Key("joint_set", _POLYTOPE, default=None),
+    Key("avoid", ListOf(OneOf(_BALL, _POLYTOPE)), default=()),
 )
 ADDED_TO_REQUEST = {key.name for key in _VERSION_2_OF_REQUEST}
 _REQUEST = Record(
@@ -139,4 +148,45 @@ _PLAN_CERTIFICATE = Record(
     Key("measured", OrNull(_MEASURED)),
     Key("room", NUMBER),
 )
-CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE)
+_COORDINATES = Record(
+    "Coordinates",
+    Coordinates,
+    *(Key(name, ListOf(WHOLE)) for name in ("picks", "sines", "inputs")),
+    Key("periodic", ListOf(FLAG)),
+    *(Key(name, ARRAY) for name in ("held", "origin", "scale", "trusted")),
+)
+_TERM_MODEL = Record(
+    "TermModel",
+    TermModel,
+    *(Key(name, ARRAY) for name in ("factors", "coefficients", "carried", "whiten")),
+    Key("terms", ListOf(ListOf(WHOLE))),
+    Key("samples", WHOLE),
+)
+_ERROR_MAP = Record(
+    "ErrorMap",
+    ErrorMap,
+    *(Key(name, ARRAY) for name in ("nodes", "bounds", "lasting")),
+    Key("usual_leverage", NUMBER),
+    *(Key(name, WHOLE) for name in ("stretches", "stretch_length", "misses")),
+)
+_BACKUPS = Record(
+    "Backups",
+    Backups,
+    *(Key(name, ARRAY) for name in ("homes", "costs", "efforts")),
+    *(Key(name, WHOLE) for name in ("general", "horizon")),
+)
+_NONLINEAR_CERTIFICATE = Record(
+    "NonlinearCertificate",
+    NonlinearCertificate,
+    Key("request", _REQUEST),
+    *(Key(name, ListOf(TEXT)) for name in ("state_names", "action_names")),
+    Key("transforms", OrNull(ListOf(TEXT))),
+    Key("findings", ListOf(_FINDING)),
+    Key("coordinates", _COORDINATES),
+    Key("model", _TERM_MODEL),
+    Key("errors", _ERROR_MAP),
+    Key("backups", _BACKUPS),
+    *(Key(name, NUMBER) for name in ("room", "contraction")),
+    Key("share", OrNull(NUMBER)),
+)
+CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE, _NONLINEAR_CERTIFICATE)

@@ -129,8 +129,8 @@ class PlanCertificate(Promise):
             "equilibrium": ", ".join(f"{name} = {value:.4g}" for name, value in rest[:_LISTED_SIGNALS])
             + ", ..." * (len(rest) > _LISTED_SIGNALS),
             "disturbances": self._disturbances(),
-            "held fixed": _others(self.action_names, signals.inputs, ", which the data never moved"),
-            "left out": _others(self.state_names, signals.outputs, ", which no action bears on or no limit needs"),
+            "held fixed": others(self.action_names, signals.inputs, ", which the data never moved"),
+            "left out": others(self.state_names, signals.outputs, ", which no action bears on or no limit needs"),
         }
         return {topic: text for topic, text in lines.items() if text}
 
@@ -174,6 +174,7 @@ class PlanCertificate(Promise):
         )
 
 
-def _others(names: tuple[str, ...], used: tuple[int, ...], remark: str) -> str:
+def others(names: tuple[str, ...], used: tuple[int, ...], remark: str) -> str:
+    """List the names that are not `used`, with a remark if there are any."""
     rest = ", ".join(name for index, name in enumerate(names) if index not in used)
     return rest and rest + remark

@@ -35,9 +35,9 @@ class PlanEnd:
 def build_end(certificate: PlanCertificate, tube: Tube) -> PlanEnd:
     """Shape the ellipsoid by the room that each limit leaves. The recheck makes sure that it is invariant."""
     (m, n), spare = certificate.backup.gain.shape, spare_room(certificate, tube)
-    loop = close_loop(
-        certificate.model, certificate.backup.steering, tube.loop.rows[:-m, : certificate.signals.counts[0]]
-    )
+    request, signals = certificate.request, certificate.signals
+    rows, rated = signals.output_limits(request.safe_set)[0], request.action_rate is not None
+    loop = close_loop(certificate.model, certificate.backup.steering, rows, rated=rated)
     weighted = loop.rows / spare[:, None]
     lifted = loop.lifted * (margin_per_leverage(certificate, tube) / spare).max()
     cost = weighted.T @ weighted + lifted.T @ lifted

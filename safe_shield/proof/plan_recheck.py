@@ -4,6 +4,8 @@ import numpy as np
 
 from safe_shield.core.arrays import Array, spectral_radius
 from safe_shield.core.limits import MAX_HORIZON, MAX_MEMORY_STATES
+from safe_shield.core.obstacles import as_obstacles
+from safe_shield.models.request import Request
 from safe_shield.proof.closed_loop import ClosedLoop, close_loop, disturbance_ranges
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_end import PlanEnd, build_end, spare_room
@@ -42,6 +44,15 @@ def verify_plan(certificate: PlanCertificate) -> tuple[Tube, PlanEnd]:
     end = build_end(certificate, tube)
     require(np.linalg.norm(end.shape @ steered @ np.linalg.inv(end.shape), 2) <= 1, "a plan's end is not invariant")
     return tube, end
+
+
+def verify_fences(request: Request, modelled: tuple[int, ...]) -> None:
+    """Check the sizes of the rate limits, the joint set and the obstacles, and that their states are modelled."""
+    n, m, rate = request.safe_set.dim, request.action_set.dim, request.action_rate
+    require(rate is None or (rate.shape == (m,) and rate.min() > 0), "the rate limits are void")
+    require(request.joint_set is None or request.joint_set.dim == n + m, "the joint set has the wrong size")
+    as_obstacles(request.avoid, n)
+    require(not np.delete(request.fenced_states(), modelled).any(), "a limit involves a state that is not modelled")
 
 
 def bounds_loop_gain(loop: ClosedLoop, error: float, fading: float, gamma: float, witness: Array) -> bool:
@@ -83,12 +94,14 @@ def _verify_layout(certificate: PlanCertificate) -> None:
         require(list(chosen) == sorted(set(chosen) & set(range(count))), "it names signals that do not exist")
     mixed = request.safe_set.F[request.safe_set.F[:, list(signals.outputs)].any(axis=1)]
     require(not np.delete(mixed, signals.outputs, axis=1).any(), "a limit involves a state that is not modelled")
+    verify_fences(request, signals.outputs)
+    require(request.action_rate is None or filters.delay > 0, "a rate limit needs the last input in the state")
     signs = [signals.scale.min() > 0, signals.resolution.min() >= 0, model.error >= 0, 0 <= backup.reach <= 1]
     signs.append((signals.trusted[0] < signals.trusted[1]).all())
     require(all(signs) and not np.triu(model.whiten, 1).any(), "a scale or a bound is out of range")
     require(model.samples == 0 or model.error > 0, "the model's error is ignored")
     if (measured := certificate.measured) is not None:
-        rows = len(signals.output_limits(request.safe_set)[0]) + m
+        rows = len(signals.output_limits(request.safe_set)[0]) + m * (1 + (request.action_rate is not None))
         require(measured.widths.shape == (len(measured.ages) + 1, rows), "the measured tube has the wrong size")
         require(
             measured.widths.min() >= 0 and min(measured.stretches, measured.stretch_length, measured.misses + 1) > 0,

@@ -55,6 +55,13 @@ class Promise(ABC):
         }
         if self.period is not None:
             lines["period"] = f"{self.period:.6g} between steps, in the log's time unit (seconds for clock times)"
+        if (rates := self.request.action_rate) is not None:
+            listed = ", ".join(f"{rate:.4g}" for rate in self.request.rates())
+            lines["rate limit"] = f"{listed} per step" + ", for each action in turn" * (len(rates) > 1)
+        if (joint_set := self.request.joint_set) is not None:
+            lines["joint limits"] = f"{len(joint_set.g)}, on the state and the action together"
+        if self.request.avoid:
+            lines["obstacles"] = str(len(self.request.avoid))
         if self.request.linear:
             lines["stated"] = "the plant is linear, also far beyond the log"
         return lines

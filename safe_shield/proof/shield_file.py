@@ -11,10 +11,11 @@ from scipy import sparse
 from safe_shield.core.errors import DataError
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.file_layout import ADDED_TO_REQUEST, CERTIFICATE
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
 
 _FORMAT, _VERSION = "safe-shield", 2
-AnyCertificate = Certificate | PlanCertificate
+AnyCertificate = Certificate | PlanCertificate | NonlinearCertificate
 
 
 def to_json(certificate: AnyCertificate) -> str:

@@ -17,7 +17,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import DESIGN_PADDING
-from safe_shield.proof.closed_loop import ClosedLoop, close_loop, disturbance_ranges, input_rounding
+from safe_shield.proof.closed_loop import ClosedLoop, close_loop, disturbance_ranges, input_rates, input_rounding
 from safe_shield.proof.plan_certificate import PlanCertificate
 
 # Standard deviations are rounded up to one of this many levels, each of which takes an equal share of the risk.
@@ -51,9 +51,10 @@ def build_tube(certificate: PlanCertificate) -> Tube:
     model, backup, signals, measured = certificate.model, certificate.backup, certificate.signals, certificate.measured
     (p, m, _), rho, c = signals.counts, backup.fading, model.error
     output_rows, low, high = signals.output_limits(certificate.request.safe_set)
-    loop = close_loop(model, backup.gain, output_rows)
-    rest = np.concatenate([output_rows @ backup.centre[:p], backup.centre[p : p + m]])
-    low, high = np.concatenate([low, backup.low]) - rest, np.concatenate([high, backup.high]) - rest
+    rates = input_rates(certificate.request, signals)
+    loop = close_loop(model, backup.gain, output_rows, rated=len(rates) > 0)
+    rest = np.concatenate([output_rows @ backup.centre[:p], np.zeros(len(rates)), backup.centre[p : p + m]])
+    low, high = np.concatenate([low, -rates, backup.low]) - rest, np.concatenate([high, rates, backup.high]) - rest
 
     powers = _row_powers(loop.rows, loop.A / rho, backup.horizon)
     decay = rho ** np.arange(backup.horizon)[:, None]
@@ -63,7 +64,8 @@ def build_tube(certificate: PlanCertificate) -> Tube:
     total = _by_age(g, g.sum(axis=0) + _tail(powers, fading_gramian, rho))
     faded = np.sqrt(_by_age(unfaded**2, _quadratic(loop.rows, fading_gramian)))
     bounded, extra_leverage = _bounded_margins(certificate, loop, powers)
-    fixed = bounded + np.pad(np.abs(output_rows) @ signals.resolution / 2, (0, m)) + DESIGN_PADDING
+    rounded = np.abs(output_rows) @ signals.resolution / 2, input_rounding(certificate.request, signals)[: len(rates)]
+    fixed = bounded + np.concatenate([*rounded, np.zeros(m)]) + DESIGN_PADDING
     fixed[0] = 0.0
 
     if measured is None:
@@ -72,8 +74,8 @@ def build_tube(certificate: PlanCertificate) -> Tube:
         # The model's error changes the responses themselves, from the second step on.
         changed = np.minimum(gamma * np.sqrt(variance), c * _largest(loop.lifted, gramian) * total) / (1 - gamma)
         later = np.sqrt(np.maximum(variance - g[0] ** 2, 0.0)) + _one_step_later(changed)
-        sides = np.isfinite(low).sum() + np.isfinite(high).sum()
-        noise = _noise_margins(np.hypot(g[0], later), certificate.request.risk / sides)
+        # Both sides of every row take a share of the risk, so obstacles and new limits need no more of it.
+        noise = _noise_margins(np.hypot(g[0], later), certificate.request.risk / (2 * len(low)))
         once = c * _largest(loop.lifted, fading_gramian) / rho * _by_age(unfaded, np.full(len(low), 1e100))
         echo = c * _one_step_later(np.minimum(gamma * faded, once)) / (1 - gamma)
         usual = 0.0

@@ -85,7 +85,7 @@ def residual_figure(data: Transitions, errors: LogErrors | None) -> Figure:
 def tube_figure(certificate: PlanCertificate, tube: Tube) -> Figure:
     """Draw the margin that each output and input keeps from its limits, against how far ahead a plan looks."""
     (p, m, _), names, scale = certificate.signals.counts, certificate.signal_names, certificate.signals.scale
-    rows, signals = np.nonzero(tube.loop.rows[:-m, :p] == 1)
+    rows, signals = np.nonzero(certificate.signals.output_limits(certificate.request.safe_set)[0] == 1)
     shown = [*zip(rows, signals, strict=True)][:MOST_SIGNALS] + [(row - m, p + row) for row in range(min(m, 3))]
     widths = (tube.noise + tube.fixed)[:-1]
     steps = int(np.clip(1.5 * (widths >= 0.98 * widths[-1]).argmax(axis=0).max(), 10, len(widths)))

@@ -1,4 +1,4 @@
-"""The compiled kernels, or None for each that could not be built. NumPy's then runs instead."""
+"""The compiled kernels, or None for each that could not be built. NumPy's then runs instead, for linear models."""
 
 import importlib
 import warnings
@@ -12,11 +12,11 @@ def _load(package: str) -> Any:
         return None
 
 
-polytope, plan = _load("polytope"), _load("plan")
-if polytope is None or plan is None:
+polytope, plan, nonlinear = _load("polytope"), _load("plan"), _load("nonlinear")
+if None in (polytope, plan, nonlinear):
     warnings.warn(
-        "safe-shield's C kernels were not built, so each step takes 10 to 300 times as long. Install a C compiler and "
-        "install safe-shield again.",
+        "safe-shield's C kernels were not built, so each step takes 10 to 300 times as long, and nonlinear models "
+        "are off. Install a C compiler and install safe-shield again.",
         RuntimeWarning,
         stacklevel=2,
     )

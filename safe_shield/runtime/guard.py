@@ -3,6 +3,7 @@
 from typing import Any, Protocol
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.obstacles import StateLimits
 
 # For each plant, the states and actions of the episode so far, oldest first.
 Past = list[tuple[Array, Array]]
@@ -21,8 +22,25 @@ class Guard(Protocol):
     bridges_gaps: bool
     """Whether `observe` can take a measurement with missing values. If not, the episode starts anew."""
 
-    def start(self, measurements: Array, rows: Any) -> Array:
-        """Forget the past of the plants in `rows`, and say whether the promise holds from where they are."""
+    @property
+    def limits(self) -> StateLimits:
+        """The limits that were set last."""
+
+    @property
+    def limits_pending(self) -> bool:
+        """Whether any plant still keeps older limits."""
+
+    def set_limits(self, limits: StateLimits) -> None:
+        """Move to other limits as soon as the promise holds within them. An error leaves all as it was."""
+
+    def allows(self, states: Array, rows: Any) -> Array:
+        """Say whether these states of the plants in `rows` are within the limits in force."""
+
+    def start(self, measurements: Array, rows: Any, previous: Array | None = None) -> Array:
+        """Forget the past of the plants in `rows`, and say whether the promise holds from where they are.
+
+        `previous` are the actions that they got last, if known.
+        """
 
     def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
         """Fill `out` with the actions to apply, and `codes` with what was done."""

@@ -16,12 +16,14 @@ from safe_shield.core.limits import MAX_SHIELD_BYTES
 from safe_shield.core.polytope import Polytope
 from safe_shield.proof import shield_file
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate, verify_nonlinear
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_recheck import verify_plan
 from safe_shield.proof.recheck import verify
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.guard import Engine
+from safe_shield.runtime.nonlinear.engine import NonlinearEngine
 from safe_shield.runtime.plan.engine import PlanEngine
 from safe_shield.runtime.polytope.engine import PolytopeEngine
 
@@ -68,7 +70,7 @@ class Shield:
 
     def __init__(self, certificate: AnyCertificate) -> None:
         shield_file.freeze(certificate)
-        parts = _plan_parts(certificate) if isinstance(certificate, PlanCertificate) else _polytope_parts(certificate)
+        parts = _polytope_parts(certificate) if isinstance(certificate, Certificate) else _plan_parts(certificate)
         request = certificate.request
         self.__dict__.update(parts, certificate=certificate, safe_set=request.safe_set, action_set=request.action_set)
         self.__dict__["ledger"] = Ledger(request.refits_tried)
@@ -83,7 +85,7 @@ class Shield:
         if points.ndim > 2 or points.shape[-1] not in (n, len(self.equilibrium)):
             raise ValueError(f"states must have shape ({n},) or (batch, {n}), got {points.shape}")
         rows = points.reshape(-1, points.shape[-1])
-        covered = self.engine.covers(rows) & self.safe_set.contains(rows[:, :n])
+        covered = self.engine.covers(rows) & self.certificate.request.limits.contains(rows[:, :n])
         return bool(covered[0]) if points.ndim == 1 else covered
 
     def filter(self, state: ArrayLike, action: ArrayLike, mode: str = "blend") -> Any:
@@ -146,10 +148,10 @@ class Shield:
 
     def verify(self) -> bool:
         """Recheck the certificate without a solver. Returns True, or raises `ShieldError` naming what fails."""
-        if isinstance(self.certificate, PlanCertificate):
-            verify_plan(self.certificate)
-        else:
+        if isinstance(self.certificate, Certificate):
             verify(self.certificate)
+        else:
+            _plan_engine(self.certificate)
         return True
 
     def save(self, path: PathLike) -> None:
@@ -215,11 +217,16 @@ def _polytope_parts(certificate: Certificate) -> dict[str, Any]:
     }
 
 
-def _plan_parts(certificate: PlanCertificate) -> dict[str, Any]:
-    engine = PlanEngine(certificate, *verify_plan(certificate))
-    tables, rest = engine.tables, np.clip(0.0, *certificate.request.safe_set.bounds())
-    rest[tables.picks[: tables.p]] = tables.zero[: tables.p]
-    action = np.clip(tables.rest_action, engine.low, engine.high)
+def _plan_engine(certificate: PlanCertificate | NonlinearCertificate) -> PlanEngine | NonlinearEngine:
+    if isinstance(certificate, PlanCertificate):
+        return PlanEngine(certificate, *verify_plan(certificate))
+    verify_nonlinear(certificate)
+    return NonlinearEngine(certificate)
+
+
+def _plan_parts(certificate: PlanCertificate | NonlinearCertificate) -> dict[str, Any]:
+    engine = _plan_engine(certificate)
+    rest, action = engine.resting_point()
     return {
         "equilibrium": as_array(rest, "equilibrium"),
         "equilibrium_action": as_array(action, "equilibrium_action"),

@@ -100,7 +100,7 @@ def audit(shield: Shield, data: Transitions) -> Audit:
             f"The log is sampled every {data.period:.4g}, and the shield was learned for a period of "
             f"{certificate.period:.4g}. A shield holds only at its own period: resample the log, or learn from it."
         )
-    violations = int((~shield.safe_set.contains(data.next_states)).sum())
+    violations = int((~certificate.request.limits.contains(data.next_states)).sum())
     return Audit(log_errors(shield, data), *_replay(shield, data), violations, certificate.risk)
 
 

@@ -78,7 +78,7 @@ def _of_polytope(certificate: Certificate, engine: PolytopeEngine, log: Transiti
 
 def _of_plan(certificate: PlanCertificate, engine: PlanEngine, data: Transitions) -> LogErrors:
     """Push the log's residuals through the backup's closed loop, as if a plan of each age had been followed."""
-    model, signals, tube, (p, m, _) = certificate.model, certificate.signals, engine.tube, certificate.signals.counts
+    model, signals, tube, (p, _, _) = certificate.model, certificate.signals, engine.tube, certificate.signals.counts
     outputs, inputs, targets = signals.scaled(data)
     settled = chain_positions(data.starts) >= model.filters.settling
     regressors = model.filters.regressors(outputs, inputs, data.starts)[settled]
@@ -97,9 +97,7 @@ def _of_plan(certificate: PlanCertificate, engine: PlanEngine, data: Transitions
             peak = maximum_filter1d(excess, age, origin=(age - 1) // 2, mode="constant")[:, None]
             exceeded |= (np.abs(strayed) > tube.noise[age] + tube.fixed[age] + peak * tube.by_peak[age]).any(axis=1)
         length = correlation_time(strayed) if certificate.measured is None else certificate.measured.stretch_length
-    # An output that no limit singles out has no margin of its own.
-    own = (tube.loop.rows[:-m, :p] == 1).T
-    margins = np.where(own.any(axis=1), (tube.noise[1] + tube.fixed[1])[own.argmax(axis=1)], np.nan)
+    margins = (tube.noise[1] + tube.fixed[1])[engine.tables.own_rows]
     scale = signals.scale[model.filters.origins()[0][: model.filters.size]]
     return LogErrors(
         outputs=signals.outputs,

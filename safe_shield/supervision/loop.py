@@ -1,9 +1,13 @@
 """A shield for a plain control loop, with no Gymnasium."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
 from safe_shield.core.arrays import Array, as_choice, as_finite, unmasked
+from safe_shield.core.obstacles import Obstacle
+from safe_shield.core.spaces import SetLike
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.refit import RefitResult
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
@@ -32,6 +36,22 @@ class Supervised:
     @mode.setter
     def mode(self, value: str) -> None:
         self._supervisor.mode = as_choice(value, "mode", MODES)
+
+    @property
+    def limits_pending(self) -> bool:
+        """Whether the shield still keeps the old limits, and steers toward those of `set_limits`."""
+        return self._supervisor.limits_pending
+
+    def set_limits(self, safe_set: SetLike | None = None, avoid: Sequence[Obstacle] | Obstacle | None = None) -> None:
+        """Replace the safe set, the obstacles or both, with no relearning. None keeps either as it is.
+
+        They take force at the first step at which a plan fits them. Until then the shield keeps the old limits,
+        steers toward the new ones whatever is proposed, and `limits_pending` is true.
+
+        Raises:
+            InfeasibleError: if no plan can reach them. The limits in force then stay in force.
+        """
+        self._supervisor.set_limits(safe_set, avoid)
 
     def risk_report(self) -> RiskReport:
         """Return what has been seen so far."""
@@ -91,13 +111,15 @@ class ShieldLoop(Supervised):
             given = _row(() if disturbance is None else disturbance, self._disturbances, "values in disturbance=")
             outputs = np.hstack([outputs, given])
         proposals = as_proposals(action, 1, self._inputs)
+        previous = None
         if applied is not None:
-            supervisor.overrule(as_finite(_row(applied, self._inputs, "values in applied="), "applied", (1, None)))
+            previous = as_finite(_row(applied, self._inputs, "values in applied="), "applied", (1, None))
+            supervisor.overrule(previous)
         if self._running and supervisor.follows_on(outputs):
             supervisor.observe(outputs)
             supervisor.refit_if_due()
         else:
-            supervisor.start(outputs)
+            supervisor.start(outputs, previous=previous)
         self._running = True
         chosen = supervisor.act(proposals, np.int64 if self._discrete else proposals.dtype)[0]
         return Decision(chosen[0] if self._discrete and self._inputs == 1 else chosen, *_FLAGS[supervisor.codes.item()])

@@ -7,12 +7,16 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array, as_choice, as_count
-from safe_shield.core.errors import AlarmError, ShieldWarning
+from safe_shield.core.errors import AlarmError, InfeasibleError, ShieldWarning
+from safe_shield.core.obstacles import StateLimits, as_obstacles
+from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning import refit
 from safe_shield.learning.memory import Memory
+from safe_shield.models.request import checked_bounds
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.guard import Guard
+from safe_shield.runtime.plan_guard import Planning
 from safe_shield.runtime.shield import MODES, Shield
 from safe_shield.supervision.alarm import Alarm
 from safe_shield.supervision.report import RiskReport
@@ -58,15 +62,25 @@ class Supervisor:
         """The present state of each plant."""
         return self._guard.states
 
-    def start(self, outputs: Array, rows: Any = slice(None)) -> list[int]:
+    def start(self, outputs: Array, rows: Any = slice(None), previous: Array | None = None) -> list[int]:
         """Begin an episode for the plants in `rows`, and return the code of each first state."""
-        covered = self._guard.start(np.asarray(outputs, dtype=np.float64), rows) & (not self.alarm.fired)
+        covered = self._guard.start(np.asarray(outputs, dtype=np.float64), rows, previous) & (not self.alarm.fired)
         self._memory.begin_episode(rows)
-        safe_set = self.shield.safe_set
-        codes: list[int] = (
-            UNCERTIFIED * ~covered | VIOLATION * ~safe_set.contains(outputs[:, : safe_set.dim])
-        ).tolist()
+        allowed = self._guard.allows(outputs[:, : self.shield.safe_set.dim], rows)
+        codes: list[int] = (UNCERTIFIED * ~(covered & allowed) | VIOLATION * ~allowed).tolist()
         return codes
+
+    @property
+    def limits_pending(self) -> bool:
+        """Whether any plant still keeps limits that `set_limits` has replaced."""
+        return self._guard.limits_pending
+
+    def set_limits(self, safe_set: SetLike | None, avoid: Any) -> None:
+        """Replace the safe set, the obstacles, or both."""
+        old, n = self._guard.limits, self.shield.safe_set.dim
+        safe_set = old.safe_set if safe_set is None else as_polytope(safe_set, "safe_set", n)
+        checked_bounds(safe_set, "safe set", self.shield.certificate.state_names, flat=False)
+        self._guard.set_limits(StateLimits(safe_set, old.avoid if avoid is None else as_obstacles(avoid, n)))
 
     def act(self, proposals: Array, dtype: Any, permitted: Array | None = None) -> Array:
         """Return the actions to apply, safe as `dtype`, and put what was done in `codes`.
@@ -123,6 +137,8 @@ class Supervisor:
 
     def refit(self, recent: int | None = None, data: Transitions | None = None) -> refit.RefitResult:
         """Learn from the memory, and swap the new shield in if it is certified, better and holds the current state."""
+        if self.limits_pending:
+            return refit.RefitResult(False, "new limits are pending")
         fired, count = self.alarm.fired, self._memory.count
         if recent is not None:
             count = as_count(recent, "recent")
@@ -135,7 +151,10 @@ class Supervisor:
         rows = refit.remembered(self.shield, self._memory, count)
         shield, result = refit.propose(self.shield, rows, data, self._attempts, discredited=fired)
         if result.swapped:
-            guard = shield.engine.guard(len(self.states))
+            try:
+                guard = self._guard_for(shield)
+            except InfeasibleError:
+                return refit.RefitResult(False, "the new shield cannot keep the limits in force")
             if not guard.resume(self.states, self._memory.past())[np.isfinite(self.states).all(axis=1)].all():
                 return refit.RefitResult(False, "the new set does not hold the current state")
             self.shield, self._guard = shield, guard
@@ -173,6 +192,13 @@ class Supervisor:
             alarm=self.alarm.fired,
             confidence=self.shield.certificate.confidence,
         )
+
+    def _guard_for(self, shield: Shield) -> Guard:
+        """Return a guard that keeps the limits in force."""
+        engine, limits = shield.engine, self._guard.limits
+        if isinstance(engine, Planning) and limits != shield.certificate.request.limits:
+            engine = engine.with_limits(limits)
+        return engine.guard(len(self.states))
 
     def _within(self, permitted: Array, proposals: Array) -> Array:
         """Replace each proposal that the shield would change by the nearest that both it and the plant allow."""

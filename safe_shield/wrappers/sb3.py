@@ -98,8 +98,8 @@ class VecSafeShield(VecEnvWrapper, Shielding):
             self.venv.set_attr(attr_name, value, indices)
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        """Answer `penalty` and `mode` here, and pass all else on."""
-        if attr_name in _SETTINGS:
+        """Answer `penalty`, `mode` and `limits_pending` here, and pass all else on."""
+        if attr_name in (*_SETTINGS, "limits_pending"):
             return [getattr(self, attr_name) for _ in self._get_indices(indices)]
         return self.venv.get_attr(attr_name, indices)
 
@@ -117,6 +117,9 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         if method_name == "set_wrapper_attr" and args[0] in _SETTINGS:
             setattr(self, *args[:2])
             return [True for _ in self._get_indices(indices)]
+        if method_name == "set_limits":
+            self.set_limits(*args, **kwargs)
+            return [None for _ in self._get_indices(indices)]
         results = self.venv.env_method(method_name, *args, indices=indices, **kwargs)
         if method_name == "compute_reward" and len(args) == 3:
             return [self._hindsight(rewards, args[2]) for rewards in results]

@@ -10,6 +10,7 @@ from safe_shield.core.limits import DESIGN_PADDING
 from safe_shield.models.memory_model import MemoryModel
 from safe_shield.models.request import Request
 from safe_shield.models.signals import Signals
+from safe_shield.proof.closed_loop import input_rates
 from safe_shield.proof.plan_recheck import DISCRETE_OVERSHOOT
 
 # A centre near the data keeps this share of the room that the most central one has.
@@ -80,7 +81,14 @@ def _room_rows(signals: Signals, request: Request, box: Array) -> tuple[Array, A
     outputs = signals.closed_box(request.safe_set)
     rows = np.vstack([np.pad(rows, ((0, 0), (0, m))), np.eye(p + m)])
     bounds = np.concatenate([high, outputs[1], box[1], -low, -outputs[0], -box[0]])
-    return np.vstack([rows, -rows])[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+    rows, bounds = np.vstack([rows, -rows])[np.isfinite(bounds)], bounds[np.isfinite(bounds)]
+    if (joint := request.joint_set) is None:
+        return rows, bounds
+    units, zero = signals.embedding(request.safe_set.dim)
+    lengths = np.linalg.norm(joint.F @ units, axis=1) + 1e-300
+    return np.vstack([rows, joint.F @ units / lengths[:, None]]), np.append(
+        bounds, (joint.g - joint.F @ zero) / lengths
+    )
 
 
 def regulator(
@@ -95,9 +103,14 @@ def regulator(
     rows = rows / (bounds - rows @ centre[: p + m])[:, None] * np.sqrt(emphasis)
     weights, A, B = rows.T @ rows, discount * transition[:, :n], discount * transition[:, n : n + m]
     Q, R = np.pad(weights[:p, :p], (0, n - p)) + _STATE_WEIGHT * np.eye(n), weights[p:, p:]
+    cross = np.zeros((n, m))
+    if len(rates := input_rates(request, signals)):
+        # The change of an input is weighed like its size; the inputs before this step follow the outputs in the state.
+        change, last = np.diag(emphasis[p:] / rates**2), np.eye(m, n, p)
+        Q, R, cross = Q + last.T @ change @ last, R + change, -last.T @ change
     try:
-        cost = solve_discrete_are(A, B, Q, R)
+        cost = solve_discrete_are(A, B, Q, R, s=cross if len(rates) else None)
     except (np.linalg.LinAlgError, ValueError):
         return None
-    gain = -np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A)
+    gain = -np.linalg.solve(R + B.T @ cost @ B, B.T @ cost @ A + cross.T)
     return gain if spectral_radius((A + B @ gain) / discount) <= _SLOWEST else None

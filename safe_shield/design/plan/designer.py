@@ -12,12 +12,12 @@ from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.design.plan.remarks import confinement, lockstep, with_its_risk
-from safe_shield.design.plan.room import MakePlanner
+from safe_shield.design.plan.room import MakePlanner, among_obstacles
 from safe_shield.design.plan.search import BackupSearch
 from safe_shield.design.plan.signal_choice import choose_signals, confine
 from safe_shield.design.plan.structure import choose_filters, prior_weight
 from safe_shield.models.diagnostics import NONLINEAR, SMALL_SET, Finding, residual_findings, small_share, smooth_finding
-from safe_shield.models.excitation import smooth_inputs, usual_need
+from safe_shield.models.excitation import smooth_inputs, usual_need, within_logged_rate
 from safe_shield.models.filters import Filters
 from safe_shield.models.memory_model import NOISE_FLOOR, HeldOut, MemoryModel, bounded_fit, fit_memory, hold_out
 from safe_shield.models.request import Request
@@ -45,6 +45,8 @@ def design_plan(source: Source, request: Request, planner: MakePlanner) -> PlanC
         if isinstance(source, LinearModel)
         else _from_any_signals(source[-_MOST_ROWS:], request, planner)
     )
+    if request.avoid:
+        found = among_obstacles(replace(found, request=request), planner)
     return replace(found, findings=found.findings + tuple(filter(None, [small_share(found.share)])))
 
 
@@ -84,7 +86,11 @@ def _from_log(
     half_ranges = np.ptp(signals.input_box(request.action_set), axis=0) / 2
     # A smooth input hides a delay. With a lag in the model, the leverage shows what the log cannot tell.
     smooth = smooth_inputs(np.hstack([outputs, inputs[:, m:]]), inputs[:, :m], targets, data.starts, half_ranges)
-    structures = choose_filters(outputs, inputs, targets, data.starts, needs_lag=bool(smooth.any()))
+    smooth &= ~within_logged_rate(data, request.rates())[list(signals.inputs)]
+    lags = int(request.action_rate is not None)
+    if lags and (~data.starts).sum() < _LEAST_ROWS:
+        raise DataError("A rate limit needs a log of consecutive steps, and this one has too few. Log longer episodes.")
+    structures = choose_filters(outputs, inputs, targets, data.starts, needs_lag=bool(smooth.any()), least_delay=lags)
     if not structures:
         raise lockstep(_draft(data, request, signals, findings, None).signal_names, np.hstack([outputs, inputs]))
     fits = [_fit(data, signals, filters) for filters in structures]
@@ -189,7 +195,9 @@ def _from_model(plant: LinearModel, request: Request, planner: MakePlanner) -> P
     coefficients = np.hstack([plant.A, plant.B[:, list(signals.inputs)]]) * signals.scale / scale[:, None]
     moved = plant.A @ signals.origin[:n] + plant.B @ signals.actions(np.zeros(size - n)) + plant.offset
     covariance = full_covariance(request.noise.covariance, n) / np.outer(scale, scale) + NOISE_FLOOR**2 * np.eye(n)
-    filters, constant = Filters(n, size - n, 0.0, 0, 0), (moved - signals.origin[:n]) / scale
+    filters = Filters(n, size - n, 0.0, 0, int(request.action_rate is not None))
+    coefficients = np.hstack([coefficients[:, :n], np.zeros((n, filters.size - n)), coefficients[:, n:]])
+    constant, size = (moved - signals.origin[:n]) / scale, coefficients.shape[1]
     model = MemoryModel(
         filters, coefficients, constant, np.zeros(size), np.zeros((size, size)), 0, matrix_root(covariance), 0.0
     )
@@ -201,7 +209,8 @@ def _from_model(plant: LinearModel, request: Request, planner: MakePlanner) -> P
 def _draft(
     source: Source, request: Request, signals: Signals, findings: tuple[Finding, ...], model: Any
 ) -> PlanCertificate:
-    """Return a certificate that still lacks its backup."""
+    """Return a certificate that still lacks its backup, which is searched with the obstacles left out."""
+    request = replace(request, avoid=())
     extra, transforms = (source.disturbance_names, source.transforms) if isinstance(source, Transitions) else ((), None)
     states, actions = plant_names(source)
     missing: Any = None

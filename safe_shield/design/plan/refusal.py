@@ -41,6 +41,8 @@ def no_room(draft: PlanCertificate, miss: Miss, *, measured: bool) -> Infeasible
     first_input = len(miss.room) - m
     on_outputs = " and ".join(names[index] for index in np.flatnonzero(miss.loop.rows[row, :p]))
     name = names[p + row - first_input] if row >= first_input else on_outputs
+    if draft.request.action_rate is not None and first_input - m <= row < first_input:
+        name = f"the rate limit of {names[p + row - first_input + m]}"
     bounded = "the disturbances" if q else "rounding, of the actions or of a sensor"
     cause, advice = [
         (

@@ -1,6 +1,7 @@
 """What the user is told about a plan shield's log: its risk, its reach, and signals that moved as one."""
 
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -11,10 +12,13 @@ from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.models.diagnostics import SMALL_SET, Finding
 from safe_shield.models.request import Request
 from safe_shield.models.signals import Signals
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
 
+_Measured = TypeVar("_Measured", PlanCertificate, NonlinearCertificate)
 
-def with_its_risk(certificate: PlanCertificate, why: str) -> PlanCertificate:
+
+def with_its_risk(certificate: _Measured, why: str) -> _Measured:
     """Refuse a stated risk that the log cannot support, and say what a default one has become."""
     request, risk = certificate.request, certificate.risk
     if request.risk_stated and risk > request.risk:
@@ -36,19 +40,25 @@ def with_its_risk(certificate: PlanCertificate, why: str) -> PlanCertificate:
 
 def confinement(data: Transitions, request: Request, signals: Signals) -> tuple[Finding, ...]:
     """Say which limits lie so far beyond the log that the shield stops short of them."""
-    low, high = np.hstack([request.safe_set.bounds(), request.action_set.bounds()])
     chosen = [*signals.outputs, *(request.safe_set.dim + index for index in signals.inputs)]
+    limits = np.hstack([request.safe_set.bounds(), request.action_set.bounds()])[:, chosen]
     trusted = signals.origin[: len(chosen)] + signals.scale[: len(chosen)] * signals.trusted
-    names, spans = (*data.state_names, *data.action_names), []
-    for index, (bottom, top) in zip(chosen, trusted.T, strict=True):
-        if -np.inf < low[index] < bottom or top < high[index] < np.inf:
-            spans.append(f"{names[index]} within {max(bottom, low[index]):.4g} to {min(top, high[index]):.4g}")
+    advice = "Log over a wider range or refit; if you know that the plant is linear, say linear=True (--linear)."
+    return kept_within([(*data.state_names, *data.action_names)[index] for index in chosen], limits, trusted, advice)
+
+
+def kept_within(names: list[str], limits: Array, trusted: Array, advice: str) -> tuple[Finding, ...]:
+    """Name the signals whose `trusted` range cuts their `limits`. Both have a lower and an upper row."""
+    spans = [
+        f"{name} within {max(bottom, low):.4g} to {min(top, high):.4g}"
+        for name, (low, high), (bottom, top) in zip(names, limits.T, trusted.T, strict=True)
+        if -np.inf < low < bottom or top < high < np.inf
+    ]
     if not spans:
         return ()
     problem = (
         f"The limits reach far beyond the log, which says little there, so the shield keeps {', '.join(spans[:6])}."
     )
-    advice = "Log over a wider range or refit; if you know that the plant is linear, say linear=True (--linear)."
     return (Finding(SMALL_SET, problem, advice),)
 
 

@@ -1,7 +1,7 @@
 """How much room a backup leaves the agent, measured along fixed rays from its centre."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -9,10 +9,11 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_end import PlanEnd
+from safe_shield.proof.plan_recheck import verify_plan
 from safe_shield.proof.tube import Tube
 
 _HALVINGS = 7
-_ENOUGH_HITS = 100
+_ENOUGH_HITS, _COUNTED = 100, 2500
 # Logged motions are tried up to this many times their size.
 _EXAGGERATION = 1.5
 # Among backups that leave about the same room, the one with shorter plans is faster to run.
@@ -60,6 +61,14 @@ def measure_room(certificate: PlanCertificate, planner: Planner, motions: Array,
         motions[:, : motions.shape[1] - q] *= _EXAGGERATION
         score += np.log(_covered(planner.from_motion, motions)[0].mean() + 1e-3)
     return Room(share, float(score))
+
+
+def among_obstacles(certificate: PlanCertificate, planner: MakePlanner) -> PlanCertificate:
+    """Let each plan rest as near to its start as it can, and count the room anew."""
+    certificate = replace(certificate, backup=replace(certificate.backup, reach=1.0))
+    points = np.pad(_uniform(certificate, _COUNTED)[0], ((0, 0), (0, certificate.signals.counts[2])))
+    covered = planner(certificate, *verify_plan(certificate)).from_rest(points) > 0
+    return replace(certificate, room=float(covered.mean()))
 
 
 def _uniform(certificate: PlanCertificate, count: int) -> tuple[Array, Array]:

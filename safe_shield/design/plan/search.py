@@ -65,6 +65,7 @@ class BackupSearch:
         model, signals = draft.model, draft.signals
         self._box = backup_box(signals, draft.request)
         self._rows = signals.output_limits(draft.request.safe_set)[0]
+        self._rated = draft.request.action_rate is not None
         entries = (len(self._rows) + len(signals.inputs)) * model.filters.size
         self._horizon = int(np.clip(_TABLE_ENTRIES / entries, _LEAST_HORIZON, MAX_HORIZON))
         self._rays = int(np.clip(_EFFORT / len(model.mean) ** 2, 12, 128))
@@ -144,7 +145,7 @@ class BackupSearch:
         gain = self._regulator(centre, exponents)
         if gain is None:
             return None
-        loop = close_loop(model, gain, self._rows)
+        loop = close_loop(model, gain, self._rows, rated=self._rated)
         fading = 1 - _FADING * (1 - spectral_radius(loop.A))
         gamma = estimate_loop_gain(loop, model.error, fading) if model.error else 0.0
         self._least_gain = min(self._least_gain, gamma)
@@ -170,7 +171,7 @@ class BackupSearch:
             return None
         try:
             planner = self._planner(certificate, tube, build_end(certificate, tube))
-        except np.linalg.LinAlgError:
+        except (InfeasibleError, np.linalg.LinAlgError):
             return None
         room, cost = measure_room(certificate, planner, self._motions, self._rays, final=final), 0.0
         if room.share == 0 and room.score < -1e2:
@@ -198,7 +199,7 @@ class BackupSearch:
         return self._rate(certificate, final=True)
 
     def _loop(self, backup: Backup) -> ClosedLoop:
-        return close_loop(self._draft.model, backup.gain, self._rows)
+        return close_loop(self._draft.model, backup.gain, self._rows, rated=self._rated)
 
     def _refusal(self) -> InfeasibleError:
         draft = self._draft

@@ -27,15 +27,15 @@ def choose_signals(source: Source, request: Request, *, limited_only: bool) -> t
     states = np.array(checked_bounds(request.safe_set, "safe set", state_names, flat=False))
     actions = np.array(checked_bounds(request.action_set, "action set", action_names, flat=True))
     frame, n = choose_scaling(source, *np.hstack([states, actions])), len(state_names)
-    limited, findings = np.any(request.safe_set.F != 0, axis=0), []
+    limited, findings = request.safe_set.F.any(axis=0) | request.fenced_states(), []
     if not limited.any():
         raise InfeasibleError("The safe set limits no state, so there is nothing to guard. Give at least one limit.")
     if isinstance(source, LinearModel):
         outputs, moved, held = np.ones(n, bool), actions[1] > actions[0], np.nan_to_num(actions[0], neginf=0.0)
     else:
         outputs = _modelled_states(source, request, frame.scale[:n], limited, limited_only)
-        moved, held = _moved_inputs(source, frame.scale[n:], actions)
-        findings = _findings(source, limited & ~outputs, ~moved & (actions[1] > actions[0]))
+        moved, held = moved_inputs(source, frame.scale[n:], actions)
+        findings = left_alone(source, limited & ~outputs, ~moved & (actions[1] > actions[0]))
     chosen = np.concatenate([outputs, moved])
     origin, scale = frame.origin[chosen], frame.scale[chosen]
     steps = np.zeros(int(outputs.sum()))
@@ -62,14 +62,14 @@ def confine(signals: Signals, data: Transitions, request: Request, *, nonlinear:
 
 def _modelled_states(data: Transitions, request: Request, scale: Array, limited: Array, limited_only: bool) -> Array:
     F = request.safe_set.F
-    mixed = F[np.count_nonzero(F, axis=1) > 1].any(axis=0)
+    mixed = F[np.count_nonzero(F, axis=1) > 1].any(axis=0) | request.fenced_states()
     spans, changes = np.ptp(data.states, axis=0), np.abs(data.next_states - data.states)
     for index in np.flatnonzero(limited & (spans <= RANK_TOLERANCE * scale)):
         raise DataError(
             f"The state {data.state_names[index]} never moved in the log, so the log cannot say what keeps it within "
             "its limits. Check its sensor; if it is a goal or a setting, give it no limits."
         )
-    goals = np.array([_is_goal(*each) for each in zip(changes.T, np.maximum(spans, 2 * scale * limited), strict=True)])
+    goals = np.array([is_goal(*each) for each in zip(changes.T, np.maximum(spans, 2 * scale * limited), strict=True)])
     goals &= ~mixed
     if not (kept := limited & ~goals).any():
         raise DataError("Every state with a limit changes only in rare jumps, like a set point. Check the columns.")
@@ -77,7 +77,8 @@ def _modelled_states(data: Transitions, request: Request, scale: Array, limited:
     return kept if limited_only else _with_causes(data, kept, ~limited & ~goals & ~clocks)
 
 
-def _is_goal(changes: Array, span: float) -> bool:
+def is_goal(changes: Array, span: float) -> bool:
+    """Say whether a signal changes only in rare, large jumps, given the size of each change."""
     jumps = changes[changes > 0]
     return len(jumps) == 0 or (len(jumps) < _RARE * len(changes) and float(np.median(jumps)) > _JUMP * span)
 
@@ -94,7 +95,7 @@ def _with_causes(data: Transitions, kept: Array, optional: Array) -> Array:
     return kept
 
 
-def _moved_inputs(data: Transitions, scale: Array, limits: Array) -> tuple[Array, Array]:
+def moved_inputs(data: Transitions, scale: Array, limits: Array) -> tuple[Array, Array]:
     """Say which inputs the shield may move, and where the others stay."""
     moved, held = np.ptp(data.actions, axis=0) > RANK_TOLERANCE * scale, data.actions[0]
     if not moved.any():
@@ -128,7 +129,8 @@ def _disturbance_box(data: Transitions, request: Request) -> tuple[Array, Array]
     return low, high
 
 
-def _findings(data: Transitions, goals: Array, held: Array) -> list[Finding]:
+def left_alone(data: Transitions, goals: Array, held: Array) -> list[Finding]:
+    """Name the limited states that are taken for goals, and the inputs that are held."""
     found = []
     if goals.any():
         names = ", ".join(np.array(data.state_names)[goals])

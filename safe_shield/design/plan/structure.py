@@ -27,10 +27,12 @@ def prior_weight(filters: Filters) -> float:
     return 1 / ((depth + 1) * (depth + 2) * (delay + 1) * (delay + 2) * (len(_POLES) if depth else 1))
 
 
-def choose_filters(outputs: Array, inputs: Array, targets: Array, starts: Array, *, needs_lag: bool) -> list[Filters]:
+def choose_filters(
+    outputs: Array, inputs: Array, targets: Array, starts: Array, *, needs_lag: bool, least_delay: int = 0
+) -> list[Filters]:
     """Return the best structure by BIC, followed by simpler ones. There is none if the signals move in lockstep."""
-    contest = _Contest(outputs, inputs, targets, starts, needs_lag)
-    best = Filters(outputs.shape[1], inputs.shape[1], 0.0, 0, int(needs_lag))
+    contest = _Contest(outputs, inputs, targets, starts, needs_lag, least_delay)
+    best = Filters(outputs.shape[1], inputs.shape[1], 0.0, 0, max(int(needs_lag), least_delay))
     contest.enter(best)
     for _ in range(3):
         before = best
@@ -38,7 +40,7 @@ def choose_filters(outputs: Array, inputs: Array, targets: Array, starts: Array,
             contest.enter(replace(best, delay=delay))
             contest.enter(replace(best, pole=0.0, depth=0, delay=delay))
         best = contest.leader(1.0) or best
-        for delay in sorted({0, best.delay}):
+        for delay in sorted({least_delay, best.delay}):
             for pole in _POLES:
                 contest.deepen(replace(best, pole=pole, delay=delay))
         best = contest.leader(1.0) or best
@@ -52,12 +54,15 @@ def choose_filters(outputs: Array, inputs: Array, targets: Array, starts: Array,
 class _Contest:
     """Compares structures on the same rows: those at which even the slowest has settled."""
 
-    def __init__(self, outputs: Array, inputs: Array, targets: Array, starts: Array, needs_lag: bool) -> None:
+    def __init__(
+        self, outputs: Array, inputs: Array, targets: Array, starts: Array, needs_lag: bool, least_delay: int
+    ) -> None:
         self._log, self._targets, positions = (outputs, inputs, starts), targets, chain_positions(starts)
         self._patience = min(int(np.quantile(positions, 0.4 if starts.sum() >= 5 else 0.2)), 1500)
+        self._patience, self._least_delay = max(self._patience, least_delay), least_delay
         rows = np.flatnonzero(positions >= self._patience)
         most = max(int(_EFFORT / (4 * (outputs.shape[1] + inputs.shape[1]) + 20) ** 2), _LEAST_ROWS)
-        self._rows = rows[:: -(-len(rows) // most)]
+        self._rows = rows[:: max(-(-len(rows) // most), 1)]
         self._needs_lag = needs_lag
         self._misfits: dict[Filters, float] = {}
 
@@ -87,7 +92,7 @@ class _Contest:
     def _misfit(self, filters: Filters) -> float:
         size, count, has_memory = filters.size + filters.inputs, len(self._rows), filters.size > filters.outputs
         too_rich = filters.size > MAX_MEMORY_STATES or _ROWS_PER_COEFFICIENT * size > count
-        unfit = too_rich if has_memory else self._needs_lag
+        unfit = (too_rich if has_memory else self._needs_lag) or filters.delay < self._least_delay
         if unfit or filters.settling > self._patience or count <= size + filters.outputs:
             return np.inf
         both = np.hstack([filters.regressors(*self._log)[self._rows], self._targets[self._rows]])

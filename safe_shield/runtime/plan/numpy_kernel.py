@@ -1,6 +1,6 @@
 """The steps of a plan shield in NumPy. They run where `plans.h` could not be compiled, and the tests compare the two.
 
-Each function takes the tables, then arrays with one row per plant. A row of `memory` holds the scalars named below,
+Each function takes the tables, then arrays with one row per plant. A row of `memory` holds the scalars of `plan_guard.py`,
 the regressors, the running error, the last action, and the kept plan.
 """
 
@@ -14,10 +14,8 @@ from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, UNCERTIFIED, VIOL
 from safe_shield.runtime.plan import numpy_rollout as rollout
 from safe_shield.runtime.plan.numpy_rollout import BY_PEAK, FIXED, NOISE, Plans
 from safe_shield.runtime.plan.tables import PlanTables
+from safe_shield.runtime.plan_guard import BLIND, DOUBT, HAS_PLAN, KNOWN, MEMORY_SCALARS, UNSETTLED, WIDENING
 
-# Whether a whole measurement has come, a plan is kept, and the last measurement was incomplete; for how many more
-# steps the promise is off, and the filters are unsettled; and the factor by which errors have widened the tube.
-KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING, _SCALARS = range(7)
 _PLAN_SCALARS = 5
 _HALVINGS = 6
 _ABSURD = 1e9
@@ -25,7 +23,19 @@ _ABSURD = 1e9
 
 def memory_size(t: PlanTables) -> int:
     """Return the length of one plant's memory."""
-    return _SCALARS + 4 * t.size + t.actions + _PLAN_SCALARS + t.rows + t.q
+    return MEMORY_SCALARS + 4 * t.size + t.actions + _PLAN_SCALARS + t.rows + t.q
+
+
+def _issued_at(t: PlanTables) -> int:
+    """Return where in a memory the last action lies."""
+    return MEMORY_SCALARS + 2 * t.size
+
+
+def set_previous(t: PlanTables, memory: Array, actions: Array) -> None:
+    """Say which actions the plants got before their start, so that rate limits count from there."""
+    memory[:, _issued_at(t) : _issued_at(t) + t.actions] = actions
+    if t.rows - t.m > t.limits:
+        memory[:, MEMORY_SCALARS + t.p : MEMORY_SCALARS + t.p + t.m] = _inputs(t, actions)
 
 
 def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> None:
@@ -35,7 +45,9 @@ def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> 
     memory[:] = 0
     memory[:, WIDENING], memory[:, UNSETTLED], memory[:, KNOWN] = widening, t.settling, known
     memory[known, DOUBT] = _outside(t, values[known, t.p :])
-    memory[known, _SCALARS : _SCALARS + t.size] = points = t.at_rest(values[known])
+    memory[known, MEMORY_SCALARS : MEMORY_SCALARS + t.size] = points = t.at_rest(values[known])
+    held = np.where(known[:, None], memory[:, MEMORY_SCALARS : MEMORY_SCALARS + t.size], t.home[0])[:, t.n : t.n + t.m]
+    memory[:, _issued_at(t) : _issued_at(t) + t.actions] = _as_actions(t, held)
     lengths = np.empty((len(points), 1))
     probe(t, points, widening[known, None] * t.start_width, lengths, True)
     covered[:] = 0
@@ -44,9 +56,13 @@ def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> 
 
 def probe(t: PlanTables, points: Array, widths: Array, lengths: Array, own: bool) -> None:
     """Write the length of the plan from each point, or 0. If `own`, the first input is the backup's."""
-    if own:
-        points = _with_actions(t, points, _back_up(t, t.steering, points, widths, single=False))
-    lengths[:, 0] = rollout.roll_out(t, points, widths)
+    lengths[:, 0] = rollout.roll_out(t, with_own_input(t, points, widths) if own else points, widths)
+
+
+def with_own_input(t: PlanTables, points: Array, widths: Array | float) -> Array:
+    """Return the regressors with the backup's input in place of the one that has held so far."""
+    cast = _Cast(t, _as_actions(t, points[:, t.n : t.n + t.m]), single=False)
+    return _with_actions(t, points, _back_up(t, t.steering, points, widths, cast))
 
 
 def act(t: PlanTables, memory: Array, proposals: Array, out: Array, codes: Array, project: bool) -> None:
@@ -67,6 +83,7 @@ def observe(t: PlanTables, memory: Array, actions: Array, measurements: Array, c
             codes[row] |= _Plant(t, memory[row], single=False).observe(actions[row], values)
         else:
             start(t, memory[row : row + 1], measurements[row : row + 1], np.empty((1, 1)))
+            set_previous(t, memory[row : row + 1], actions[row : row + 1])
 
 
 def _read(t: PlanTables, measurements: Array) -> Array:
@@ -79,13 +96,27 @@ def _outside(t: PlanTables, disturbances: Array) -> Any:
     return (np.abs(disturbances) > t.half * (1 + 1e-6)).any(axis=-1)
 
 
-def _cast(t: PlanTables, actions: Array, *, single: bool) -> Array:
-    actions = np.clip(np.floor(actions + 0.5) if t.discrete else actions, t.action_low, t.action_high)
-    if not single:
-        return actions
-    near = actions.astype(np.float32)
-    inward = np.where(near > t.action_high, -np.inf, np.where(near < t.action_low, np.inf, near)).astype(np.float32)
-    return np.where(t.action_low == t.action_high, near, np.nextafter(near, inward)).astype(np.float64)
+class _Cast:
+    """Brings actions within the limits that follow `previous`, to whole numbers, and to single precision."""
+
+    def __init__(self, t: PlanTables, previous: Array, *, single: bool) -> None:
+        step, self._discrete = np.floor(t.action_rate) if t.discrete else t.action_rate * (1 - 1e-9), t.discrete
+        self._low, self._high = (np.clip(previous + way, t.action_low, t.action_high) for way in (-step, step))
+        self._single = single
+
+    def __call__(self, actions: Array) -> Array:
+        actions = np.clip(np.floor(actions + 0.5) if self._discrete else actions, self._low, self._high)
+        if not self._single:
+            return actions
+        near = actions.astype(np.float32)
+        inward = np.where(near > self._high, -np.inf, np.where(near < self._low, np.inf, near)).astype(np.float32)
+        return np.where(self._low == self._high, near, np.nextafter(near, inward)).astype(np.float64)
+
+
+def _as_actions(t: PlanTables, inputs: Array) -> Array:
+    actions = np.tile(t.rest_action, (len(inputs), 1))
+    actions[:, t.moved] += t.action_unit * inputs
+    return np.floor(actions + 0.5) if t.discrete else actions
 
 
 def _inputs(t: PlanTables, actions: Array) -> Array:
@@ -98,46 +129,49 @@ def _with_actions(t: PlanTables, points: Array, actions: Array) -> Array:
     return points
 
 
-def _follow(t: PlanTables, gain: Array, planned: Array, points: Array, *, single: bool) -> tuple[Array, Array]:
+def _follow(t: PlanTables, gain: Array, planned: Array, points: Array, cast: _Cast) -> tuple[Array, Array]:
     """Return the planned actions with feedback, and whether the limits left them as they are."""
     wanted = planned[:, t.n : t.n + t.m] + (points - planned)[:, : t.n] @ gain.T
-    actions = np.tile(t.rest_action, (len(points), 1))
-    actions[:, t.moved] += t.action_unit * np.clip(wanted, t.low[-t.m :], t.high[-t.m :])
-    actions = _cast(t, actions, single=single)
+    actions = cast(_as_actions(t, np.clip(wanted, t.low[-t.m :], t.high[-t.m :])))
     return actions, (np.abs(_inputs(t, actions) - wanted) <= t.rounding + 1e-9).all(axis=1)
 
 
-def _back_up(t: PlanTables, gain: Array, points: Array, widths: Array | float, *, single: bool) -> Array:
+def _back_up(t: PlanTables, gain: Array, points: Array, widths: Array | float, cast: _Cast) -> Array:
     plans = rollout.begin_plans(t, points, widths)
     rollout.aim(t, plans)
-    return _follow(t, gain, plans.target, points, single=single)[0]
+    actions = _follow(t, gain, plans.target, points, cast)[0]
+    if not len(t.fences.joints):
+        return actions
+    values, margins = rollout.box(t, _with_actions(t, points, actions)), rollout.first_margins(t, widths, len(points))
+    for index in range(t.m):
+        margins[:, t.p + index] = t.rounding[index]
+        t.fences.yield_to_joints(values, margins, t.p + index, np.array(-np.inf), np.array(np.inf))
+    return cast(_as_actions(t, values[:, t.p :]))
 
 
 class _Plant:
     """One row of the memory."""
 
     def __init__(self, t: PlanTables, memory: Array, *, single: bool) -> None:
-        self.t, self.memory, self.single = t, memory, single
-        ends = np.cumsum([_SCALARS, t.size, t.size, t.actions])
+        self.t, self.memory = t, memory
+        ends = np.cumsum([MEMORY_SCALARS, t.size, t.size, t.actions])
         _, now, running, self.issued, self.kept = np.split(memory, ends)
-        self.now, self.running = now[None], running[None]
+        self.now, self.running, self.cast = now[None], running[None], _Cast(t, self.issued, single=single)
         self.width = float(memory[WIDENING] * (1 + t.startup * memory[UNSETTLED]))
 
     def choose(self, proposal: Array, project: bool) -> bool:
         """Put the action in `issued`, and say whether a plan covers it."""
         t, memory = self.t, self.memory
         usable = bool(memory[KNOWN] and not memory[BLIND] and np.isfinite(proposal).all())
-        self.issued[:] = wanted = _cast(t, proposal if usable else t.rest_action, single=self.single)
+        self.issued[:] = wanted = self.cast(proposal if usable else t.rest_action)
         if not memory[KNOWN] or (usable and self._adopt(wanted)):
             return bool(memory[KNOWN])
         if memory[HAS_PLAN]:
-            (self.issued[:],), (covered,) = _follow(t, t.gain, self._plan().point, self.now, single=self.single)
+            (self.issued[:],), (covered,) = _follow(t, t.gain, self._plan().point, self.now, self.cast)
         else:
-            covered = not memory[BLIND] and self._adopt(
-                _back_up(t, t.steering, self.now, self.width, single=self.single)[0]
-            )
+            covered = not memory[BLIND] and self._adopt(_back_up(t, t.steering, self.now, self.width, self.cast)[0])
             if not covered:  # With no plan at all, only the feedback is known to steady the real plant.
-                self.issued[:] = _back_up(t, t.gain, self.now, self.width, single=self.single)[0]
+                self.issued[:] = _back_up(t, t.gain, self.now, self.width, self.cast)[0]
         covered |= usable and self._approach(wanted)
         if not covered and not memory[BLIND]:
             covered = self._adopt(self.issued)
@@ -151,12 +185,14 @@ class _Plant:
         """Take one step's result, and return what to add to its code."""
         t, memory, now = self.t, self.memory, self.now
         overruled = not (np.abs(_inputs(t, action) - _inputs(t, self.issued)) <= t.rounding / 2).all()
-        now[:, t.n : t.n + t.m] = _inputs(t, action)
+        now[:, t.n : t.n + t.m], self.issued[:], exact = _inputs(t, action), action, np.zeros((1, t.p + t.m))
+        allowed = t.fences.joints_clear(rollout.box(t, now), exact)
         h, blind = max(rollout.leverage(t, now).item() - t.usual_leverage, 0), bool(np.isnan(values).any())
         unsure, disturbances = blind or memory[BLIND] or memory[UNSETTLED], now[0, t.n + t.m :]
         now[:, : t.n] = rollout.predict(t, now)
         error = np.nan_to_num(values[: t.p] - now[0, : t.p])  # A missing value is replaced by its prediction.
         now[0, : t.p] += error
+        allowed &= t.fences.states_clear(rollout.box(t, now), exact)
         jumped = (np.abs(values[t.p :] - disturbances) > t.rate * (1 + 1e-6) + 1e-6).any()
         disturbances[:] = np.where(np.isnan(values[t.p :]), disturbances, values[t.p :])
         size = self._weigh(error, h)
@@ -172,7 +208,7 @@ class _Plant:
         elif size > self.width:  # The guess of the past was wrong, which says nothing against the model.
             code, memory[DOUBT] = UNCERTIFIED, max(memory[DOUBT], memory[UNSETTLED] - 1)
         memory[UNSETTLED], memory[BLIND] = t.settling if blind else max(memory[UNSETTLED] - 1, 0), blind
-        return code
+        return code | VIOLATION * (not allowed.item())
 
     def _fitting(self, actions: Array) -> Array:
         t = self.t
@@ -191,7 +227,7 @@ class _Plant:
     def _approach(self, wanted: Array) -> bool:
         """Bisect toward `wanted`. Rolling out every point that the bisection could visit is faster here."""
         shares = np.arange(2**_HALVINGS)[:, None] / 2**_HALVINGS
-        trials = _cast(self.t, self.issued + shares * (wanted - self.issued), single=self.single)
+        trials = self.cast(self.issued + shares * (wanted - self.issued))
         fitting, index = self._fitting(trials), 0
         for step in 2 ** np.arange(_HALVINGS)[::-1]:
             index += step * fitting[index + step]
@@ -220,7 +256,7 @@ class _Plant:
     def _weigh(self, error: Array, h: float) -> float:
         """Return the largest error as a multiple of the unwidened margin: of this step and, if measured, so far."""
         t, running = self.t, self.running
-        parts = t.margins[1, : t.rows - t.m].T
+        parts = t.margins[1, : t.limits].T
         worst = float(((np.abs(t.output_rows @ error) - parts[FIXED] - h * parts[BY_PEAK]) / parts[NOISE]).max())
         if t.narrowing == 0 or self.memory[UNSETTLED]:
             return worst

@@ -60,7 +60,8 @@ def predict(t: PlanTables, points: Array) -> Array:
 
 def limited(t: PlanTables, errors: Array) -> Array:
     """Return what errors of the state do to each limited quantity."""
-    return np.hstack([errors[:, : t.p] @ t.output_rows.T, errors[:, : t.n] @ t.gain.T])
+    inputs, rated = errors[:, : t.n] @ t.gain.T, t.rows - t.m - t.limits
+    return np.hstack([errors[:, : t.p] @ t.output_rows.T, inputs[:, :rated] - errors[:, t.p : t.p + rated], inputs])
 
 
 def margins(t: PlanTables, age: int, width: Array, peak: Array, faded: Array) -> tuple[Array, Array]:
@@ -72,24 +73,69 @@ def margins(t: PlanTables, age: int, width: Array, peak: Array, faded: Array) ->
     )
 
 
-def _can_rest(t: PlanTables, plans: Plans, radius: Array | float, caution: float) -> Array:
+def box(t: PlanTables, points: Array) -> Array:
+    """Return the outputs and inputs, as the fences take them."""
+    return np.hstack([points[:, : t.p], points[:, t.n : t.n + t.m]])
+
+
+def first_margins(t: PlanTables, widths: Array | float, count: int) -> Array:
+    """Return the margins of a plan's first step. Its inputs are exact, and its outputs may be off by a step's noise."""
+    parts = t.margins[1, t.own_rows].T
+    return np.pad(np.broadcast_to(widths * parts[NOISE] + parts[FIXED], (count, t.p)), ((0, 0), (0, t.m)))
+
+
+def _own(t: PlanTables, by_row: Array) -> Array:
+    return np.hstack([by_row[:, t.own_rows], by_row[:, -t.m :]])
+
+
+def can_rest(t: PlanTables, plans: Plans, radius: Array | float, caution: float) -> Array:
+    """Say whether all limits hold forever within `radius` of each target, with margins `caution` times as wide."""
     h = np.maximum(plans.rest_leverage + radius * t.leverage_reach + t.extra_leverage - t.usual_leverage, 0)
     faded = np.maximum(plans.faded, h / np.sqrt(1 - t.fading**2))
     needed = radius * t.row_reach + caution * sum(
         margins(t, t.horizon + 1, plans.width, np.maximum(plans.peak, h), faded)
     )
-    return np.all((plans.resting + needed <= t.high) & (plans.resting - needed >= t.low), axis=1)
+    fits = np.all((plans.resting + needed <= t.high) & (plans.resting - needed >= t.low), axis=1)
+    if t.fences.count:
+        boxes = box(t, plans.target), _own(t, needed)
+        fits &= t.fences.states_clear(*boxes) & t.fences.joints_clear(*boxes)
+    return np.asarray(fits)
+
+
+def set_targets(t: PlanTables, plans: Plans, targets: Array) -> None:
+    """Let the plans end at these equilibria."""
+    changes = np.zeros((len(targets), t.rows - t.m - t.limits))
+    plans.target, plans.rest_leverage = targets, leverage(t, targets)
+    plans.resting = np.hstack([targets[:, : t.p] @ t.output_rows.T, changes, targets[:, t.n : t.n + t.m]])
 
 
 def aim(t: PlanTables, plans: Plans) -> None:
-    """Choose where each plan comes to rest: as near to its state as leaves room, and at last at the centre."""
-    plans.target = np.pad(t.reach * plans.point[:, : t.n] @ t.nearest.T @ t.equilibria.T, ((0, 0), (0, t.q)))
-    for shrink in (0.5, 0.0, None):
-        plans.resting = np.hstack([plans.target[:, : t.p] @ t.output_rows.T, plans.target[:, t.n : t.n + t.m]])
-        plans.rest_leverage = leverage(t, plans.target)
-        if shrink is None or (roomy := _can_rest(t, plans, 0.0, _CAUTION)).all():
+    """Choose where each plan comes to rest: as near to its state as leaves room, and at last at the nearest home."""
+    set_targets(t, plans, np.pad(t.reach * plans.point[:, : t.n] @ t.nearest.T @ t.equilibria.T, ((0, 0), (0, t.q))))
+    for share in (0.5, 1.0):
+        if (roomy := can_rest(t, plans, 0.0, _CAUTION)).all():
             return
-        plans.target[~roomy] *= shrink
+        home = t.home[((plans.point[:, None, : t.p] - t.home[:, : t.p]) ** 2).sum(axis=2).argmin(axis=1)]
+        set_targets(t, plans, np.where(roomy[:, None], plans.target, (1 - share) * plans.target + share * home))
+
+
+def _steer(t: PlanTables, plans: Plans, needed: Array) -> Array:
+    """Set the backup's inputs, and say which plans keep the limits of the inputs and the fences."""
+    ends = t.low + needed, t.high - needed
+    low, high = (end[:, -t.m :] for end in ends)
+    if t.rows - t.m > t.limits:
+        slowest, fastest = (plans.point[:, t.p : t.p + t.m] + end[:, t.limits : -t.m] for end in ends)
+        low, high = np.maximum(low, slowest), np.minimum(high, fastest)
+    wanted = plans.resting[:, -t.m :] + (plans.point - plans.target)[:, : t.n] @ t.steering.T
+    plans.point[:, t.n : t.n + t.m] = np.minimum(np.maximum(wanted, low), high)
+    fits = (low <= high).all(axis=1)
+    if t.fences.count:
+        values, sizes = box(t, plans.point), _own(t, needed)
+        for index in range(t.m):
+            t.fences.yield_to_joints(values, sizes, t.p + index, low[:, index], high[:, index])
+        plans.point[:, t.n : t.n + t.m] = values[:, t.p :]
+        fits &= t.fences.states_clear(values, sizes) & t.fences.joints_clear(values, sizes)
+    return np.asarray(fits)
 
 
 def advance(t: PlanTables, plans: Plans, past: Array | None = None) -> Array:
@@ -101,15 +147,12 @@ def advance(t: PlanTables, plans: Plans, past: Array | None = None) -> Array:
     if age == 1:
         aim(t, plans)
     others, fit = margins(t, age, plans.width, plans.peak, plans.faded)
-    low, high, limits = t.low + others + fit, t.high - others - fit, t.rows - t.m
-    wanted = plans.resting[:, limits:] + (plans.point - plans.target)[:, : t.n] @ t.steering.T
-    plans.point[:, t.n : t.n + t.m] = np.minimum(np.maximum(wanted, low[:, limits:]), high[:, limits:])
+    fits, limits = _steer(t, plans, others + fit), t.limits
     if t.q:
         moved = age * t.rate
         plans.point[:, -t.q :] = (
             np.maximum(plans.began - moved, -t.half) + np.minimum(plans.began + moved, t.half)
         ) / 2
-    fits = (low <= high)[:, limits:].all(axis=1)
     if past is None:
         return fits
     past[:, -age] = h[:, 0]
@@ -129,9 +172,11 @@ def roll_out(t: PlanTables, points: Array, widths: Array | float) -> Array:
         if plans.age == past.shape[1]:
             past = np.pad(past, ((0, 0), (plans.age, 0)))
         going = advance(t, plans, past)
+        if plans.age == 1:
+            going &= t.fences.joints_clear(box(t, points), first_margins(t, widths, len(points)))
         if plans.age % _END_STRIDE == 1:
             radius = np.linalg.norm((plans.point - plans.target)[:, : t.n] @ t.shape[:, 1:].T, axis=1, keepdims=True)
-            ended = going & (plans.age >= waiting[active]) & _can_rest(t, plans, radius, 1.0)
+            ended = going & (plans.age >= waiting[active]) & can_rest(t, plans, radius, 1.0)
             lengths[active[ended]], going = plans.age, going & ~ended
         if not going.all():
             plans.keep(going)

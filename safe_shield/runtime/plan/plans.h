@@ -2,30 +2,27 @@
  * table holds. Points are scaled, and measured from the backup's centre, unless they are called actions. */
 #ifndef SAFE_SHIELD_PLANS_H
 #define SAFE_SHIELD_PLANS_H
-#include <math.h>
-#include <string.h>
+#include "../fences.h"
 
-enum { PLAN_CHANGED = 1, PLAN_UNCERTIFIED = 2, PLAN_VIOLATION = 8, PLAN_EXIT = 16, PLAN_EXCEEDED = 32 }; /* codes.py */
-enum { PLAN_HEADER = 22, HALVINGS = 6, GLANCE = 3, END_STRIDE = 4, LANES = 4 };
+enum { PLAN_HEADER = 24, GLANCE = 3 };
 enum { NOISE, FIXED, BY_PEAK, BY_FADING, ECHO, PARTS };                      /* the parts of a margin */
 enum { AGE, PEAK, FADED, WIDTH, REST_LEVERAGE, PLAN_SCALARS };               /* the first entries of a plan */
-enum { KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING, MEMORY_SCALARS }; /* the first entries of a memory */
 
 typedef struct {
-    int p, m, q, n, rows, horizon, rests, states, actions, safe_count, slanted, discrete, settling;
+    int p, m, q, n, rows, horizon, rests, states, actions, safe_count, slanted, discrete, settling, limits, homes;
     double fading, reach, base_leverage, extra_leverage, usual_leverage, leverage_reach, startup, most_widening, narrowing;
     const double *picks, *zero, *unit, *moved, *rest_action, *action_unit, *action_low, *action_high, *rounding,
         *slanted_rows, *slanted_bounds, *safe_rows, *safe_bounds, *coefficients, *poles, *sources, *whiten, *steering, *gain,
         *output_rows, *low, *high, *shape, *row_reach, *equilibria, *nearest, *half, *rate, *rest_input, *rest_state,
-        *margins, *response;
-    int size, limits, plan_size, memory_size, work_size; /* `limits` counts the rows on outputs */
+        *margins, *response, *action_rate, *own_rows, *home;
+    Fences fences;
+    int size, inputs, plan_size, memory_size, work_size; /* `inputs` is the first row that limits an input */
     double lasting;                                      /* the fading norm of a constant 1 */
 } Plans;
 
 /* A plan holds its scalars, then its regressors, the point where it rests, the limited quantities there, and the
  * disturbances that it began with. A memory holds its scalars, the regressors, the running error, the last action and
  * the kept plan. */
-#define BANDED(size) (((size) + LANES - 1) / LANES * LANES * ((size) + 1))
 #define POINT(plan) ((plan) + PLAN_SCALARS)
 #define TARGET(plan) (POINT(plan) + t->size)
 #define RESTING(plan) (TARGET(plan) + t->size)
@@ -34,26 +31,33 @@ typedef struct {
 #define RUNNING(memory) (NOW(memory) + t->size)
 #define ISSUED(memory) (RUNNING(memory) + t->size)
 #define KEPT(memory) (ISSUED(memory) + t->actions)
-/* The work array: two vectors, the leverages of a rollout, a plan, and three actions. */
+/* The work array: two vectors, the leverages of a rollout, a plan, three actions, the bounds of an action, a margin for
+ * each row, a box for the fences, and a spare vector. */
 #define SECOND(work) ((work) + t->size)
 #define LEVERAGES(work) (SECOND(work) + t->size)
 #define TRIAL(work) (LEVERAGES(work) + t->horizon)
 #define ACTIONS(work) (TRIAL(work) + t->plan_size)
+#define BOUNDS(work) (ACTIONS(work) + 3 * t->actions)
+#define NEEDED(work) (BOUNDS(work) + 2 * t->actions)
+#define VALUES(work) (NEEDED(work) + t->rows)
+#define MARGINS(work) (VALUES(work) + t->p + t->m)
+#define SPARE(work) (MARGINS(work) + t->p + t->m)
 
 /* Points `t` into packed tables, and returns their length. */
 static inline long plans_open(Plans *t, const double *packed) {
     int *counts[] = {&t->p,      &t->m,       &t->q,          &t->n,       &t->rows,     &t->horizon, &t->rests,
-                     &t->states, &t->actions, &t->safe_count, &t->slanted, &t->discrete, &t->settling};
+                     &t->states, &t->actions, &t->safe_count, &t->slanted, &t->discrete, &t->settling, &t->limits,
+                     &t->homes};
     double *scalars[] = {&t->fading,         &t->reach,   &t->base_leverage, &t->extra_leverage, &t->usual_leverage,
                          &t->leverage_reach, &t->startup, &t->most_widening, &t->narrowing};
     const double *at = packed;
     for (unsigned i = 0; i < sizeof counts / sizeof *counts; i++) *counts[i] = (int)*at++;
     for (unsigned i = 0; i < sizeof scalars / sizeof *scalars; i++) *scalars[i] = *at++;
     const long p = t->p, m = t->m, q = t->q, n = t->n, rows = t->rows, size = t->size = t->n + t->m + t->q;
-    t->limits = t->rows - t->m, t->lasting = 1 / sqrt(1 - t->fading * t->fading);
+    t->inputs = t->rows - t->m, t->lasting = 1 / sqrt(1 - t->fading * t->fading);
     t->plan_size = PLAN_SCALARS + 2 * t->size + t->rows + t->q;
     t->memory_size = MEMORY_SCALARS + 2 * t->size + t->actions + t->plan_size;
-    t->work_size = 2 * t->size + t->horizon + t->plan_size + 3 * t->actions;
+    t->work_size = 3 * t->size + t->horizon + t->plan_size + 5 * t->actions + t->rows + 2 * (t->p + t->m);
 #define TAKE(name, count) (t->name = at, at += (count))
     TAKE(picks, p + q), TAKE(zero, p + q), TAKE(unit, p + q), TAKE(moved, m), TAKE(rest_action, t->actions);
     TAKE(action_unit, m), TAKE(action_low, t->actions), TAKE(action_high, t->actions), TAKE(rounding, m);
@@ -65,41 +69,9 @@ static inline long plans_open(Plans *t, const double *packed) {
     TAKE(equilibria, (n + m) * t->rests), TAKE(nearest, t->rests * n), TAKE(half, q), TAKE(rate, q);
     TAKE(rest_input, m * (p + q)), TAKE(rest_state, n * (p + m + q));
     TAKE(margins, (t->horizon + 2) * rows * PARTS), TAKE(response, rows * t->horizon);
+    TAKE(action_rate, t->actions), TAKE(own_rows, p), TAKE(home, t->homes * size);
 #undef TAKE
-    return (long)(at - packed);
-}
-
-static inline double lesser(double a, double b) { return a < b ? a : b; }
-static inline double greater(double a, double b) { return a > b ? a : b; }
-static inline double clip(double x, double low, double high) { return lesser(greater(x, low), high); }
-static inline void copy(double *to, const double *from, int count) { memcpy(to, from, (size_t)count * sizeof *to); }
-
-static inline double dot(const double *a, const double *b, int count) {
-    double sums[4] = {0, 0, 0, 0}, rest = 0;
-    int i = 0;
-    if (count < 4) {
-        for (; i < count; i++) rest += a[i] * b[i];
-        return rest;
-    }
-    for (; i + 4 <= count; i += 4)
-        for (int lane = 0; lane < 4; lane++) sums[lane] += a[i + lane] * b[i + lane];
-    for (; i < count; i++) rest += a[i] * b[i];
-    return (sums[0] + sums[2]) + (sums[1] + sums[3]) + rest;
-}
-
-/* Returns |matrix x + offset|^2 for a lower triangular matrix. That is stored in bands of LANES rows, each band column
- * by column after its offset, so that the rows of a band are summed side by side. */
-static inline double squared_length(const double *bands, const double *x, int size) {
-    double total[LANES] = {0};
-    for (int first = 0; first < size; first += LANES, bands += LANES * (size + 1)) {
-        const int columns = first + LANES < size ? first + LANES : size;
-        double sums[LANES];
-        for (int lane = 0; lane < LANES; lane++) sums[lane] = bands[lane];
-        for (int j = 0; j < columns; j++)
-            for (int lane = 0; lane < LANES; lane++) sums[lane] += bands[LANES * (j + 1) + lane] * x[j];
-        for (int lane = 0; lane < LANES; lane++) total[lane] += sums[lane] * sums[lane];
-    }
-    return (total[0] + total[2]) + (total[1] + total[3]);
+    return (long)(fences_open(&t->fences, at) - packed);
 }
 
 static inline double leverage(const Plans *t, const double *point) {
@@ -114,8 +86,9 @@ static inline void predict(const Plans *t, const double *point, double *next) {
 
 /* The value of limit `row` for an error of the state. */
 static inline double limited(const Plans *t, int row, const double *error) {
-    return row < t->limits ? dot(t->output_rows + row * t->p, error, t->p)
-                           : dot(t->gain + (row - t->limits) * t->n, error, t->n);
+    if (row < t->limits) return dot(t->output_rows + row * t->p, error, t->p);
+    if (row < t->inputs) return dot(t->gain + (row - t->limits) * t->n, error, t->n) - error[t->p + row - t->limits];
+    return dot(t->gain + (row - t->inputs) * t->n, error, t->n);
 }
 
 static inline const double *parts_at(const Plans *t, double age, int row) {
@@ -130,30 +103,81 @@ static inline double margin(const double *parts, double width, double peak, doub
     return margin_without_fit(parts, width, faded) + lesser(peak * parts[BY_PEAK], faded * parts[BY_FADING]);
 }
 
-/* Whether all limits hold forever within `radius` of the plan's resting point, with margins `caution` times as wide. */
-static inline int can_rest(const Plans *t, const double *plan, double radius, double caution) {
-    const double h = greater(plan[REST_LEVERAGE] + radius * t->leverage_reach + t->extra_leverage - t->usual_leverage, 0);
-    const double peak = greater(plan[PEAK], h), faded = greater(plan[FADED], h * t->lasting);
-    for (int row = 0; row < t->rows; row++) {
-        const double needed =
-            radius * t->row_reach[row] + caution * margin(parts_at(t, t->horizon + 1, row), plan[WIDTH], peak, faded);
-        if (!(RESTING(plan)[row] + needed <= t->high[row] && RESTING(plan)[row] - needed >= t->low[row])) return 0;
-    }
-    return 1;
+/* The row that limits an output or an input alone. */
+static inline int own_row(const Plans *t, int signal) {
+    return signal < t->p ? (int)t->own_rows[signal] : t->inputs + signal - t->p;
 }
 
-/* Chooses where the plan comes to rest: as near to its state as leaves room, and at last at the centre. */
+/* Lays out the outputs and inputs of `point` for the fences, with no margins. */
+static inline void put_box(const Plans *t, const double *point, double *work) {
+    copy(VALUES(work), point, t->p), copy(VALUES(work) + t->p, point + t->n, t->m);
+    zero_out(MARGINS(work), t->p + t->m);
+}
+
+/* Whether all limits hold forever within `radius` of the plan's resting point, with margins `caution` times as wide. */
+static inline int can_rest(const Plans *t, const double *plan, double radius, double caution, double *work) {
+    const double h = greater(plan[REST_LEVERAGE] + radius * t->leverage_reach + t->extra_leverage - t->usual_leverage, 0);
+    const double peak = greater(plan[PEAK], h), faded = greater(plan[FADED], h * t->lasting);
+    double *needed = NEEDED(work);
+    for (int row = 0; row < t->rows; row++) {
+        needed[row] = radius * t->row_reach[row] + caution * margin(parts_at(t, t->horizon + 1, row), plan[WIDTH], peak, faded);
+        if (!(RESTING(plan)[row] + needed[row] <= t->high[row] && RESTING(plan)[row] - needed[row] >= t->low[row])) return 0;
+    }
+    if (!t->fences.count) return 1;
+    put_box(t, TARGET(plan), work);
+    for (int i = 0; i < t->p + t->m; i++) MARGINS(work)[i] = needed[own_row(t, i)];
+    return states_clear(&t->fences, VALUES(work), MARGINS(work)) && joints_clear(&t->fences, VALUES(work), MARGINS(work));
+}
+
+static inline const double *nearest_home(const Plans *t, const double *point) {
+    const double *best = t->home;
+    double least = INFINITY;
+    for (int k = 0; k < t->homes && t->homes > 1; k++) {
+        const double *home = t->home + k * t->size;
+        double distance = 0;
+        for (int i = 0; i < t->p; i++) distance += (home[i] - point[i]) * (home[i] - point[i]);
+        if (distance < least) least = distance, best = home;
+    }
+    return best;
+}
+
+/* Chooses where the plan comes to rest: as near to its state as leaves room, and at last at the nearest home. */
 static inline void aim(const Plans *t, double *plan, double *work) {
     double *target = TARGET(plan);
+    const double *home = 0;
     for (int i = 0; i < t->rests; i++) work[i] = t->reach * dot(t->nearest + i * t->n, POINT(plan), t->n);
     for (int i = 0; i < t->size; i++) target[i] = i < t->n + t->m ? dot(t->equilibria + i * t->rests, work, t->rests) : 0;
     for (int attempt = 0;; attempt++) {
         for (int row = 0; row < t->rows; row++)
-            RESTING(plan)[row] = row < t->limits ? limited(t, row, target) : target[t->n + row - t->limits];
+            RESTING(plan)[row] = row < t->limits ? limited(t, row, target) : row < t->inputs ? 0 : target[t->n + row - t->inputs];
         plan[REST_LEVERAGE] = leverage(t, target);
-        if (attempt == 2 || t->reach == 0 || can_rest(t, plan, 0, 1.25)) return;
-        for (int i = 0; i < t->size; i++) target[i] = attempt ? 0 : 0.5 * target[i];
+        if (attempt == 2 || can_rest(t, plan, 0, 1.25, work)) return;
+        if (!home) home = nearest_home(t, POINT(plan));
+        for (int i = 0; i < t->size; i++) target[i] = attempt ? home[i] : 0.5 * (target[i] + home[i]);
     }
+}
+
+/* Writes the inputs that a plan may use at `point`, from the margins in `needed`. */
+static inline void input_range(const Plans *t, int i, const double *point, const double *needed, double *low, double *high) {
+    const int row = t->inputs + i, change = t->limits + i;
+    *low = t->low[row] + needed[row], *high = t->high[row] - needed[row];
+    if (t->inputs == t->limits) return;
+    *low = greater(*low, point[t->p + i] + t->low[change] + needed[change]);
+    *high = lesser(*high, point[t->p + i] + t->high[change] - needed[change]);
+}
+
+/* Moves the plan's inputs as far as the joint limits demand, and says whether it keeps all fences. */
+static inline int keeps_fences(const Plans *t, double *plan, double *work) {
+    double *point = POINT(plan), low, high;
+    put_box(t, point, work);
+    for (int i = 0; i < t->p + t->m; i++)
+        MARGINS(work)[i] = margin(parts_at(t, plan[AGE], own_row(t, i)), plan[WIDTH], plan[PEAK], plan[FADED]);
+    for (int i = 0; i < t->m && t->fences.joints; i++) {
+        input_range(t, i, point, NEEDED(work), &low, &high);
+        yield_to_joints(&t->fences, VALUES(work), MARGINS(work), t->p + i, low, high);
+        point[t->n + i] = VALUES(work)[t->p + i];
+    }
+    return states_clear(&t->fences, VALUES(work), MARGINS(work)) && joints_clear(&t->fences, VALUES(work), MARGINS(work));
 }
 
 /* Moves a plan on by one step, and leaves its distance from rest in `work`. With `check`, says whether it still fits. */
@@ -177,12 +201,14 @@ static inline int advance(const Plans *t, double *plan, double *work, int check)
     }
     if (age == 1) aim(t, plan, work);
     for (int i = 0; i < t->n; i++) work[i] = point[i] - TARGET(plan)[i];
-    for (int row = t->limits; row < t->rows; row++) {
-        const double kept_free = margin(parts + row * PARTS, width, peak, faded);
-        const double low = t->low[row] + kept_free, high = t->high[row] - kept_free;
+    for (int row = t->limits; row < t->rows; row++) NEEDED(work)[row] = margin(parts + row * PARTS, width, peak, faded);
+    for (int i = 0; i < t->m; i++) {
+        double low, high;
+        input_range(t, i, point, NEEDED(work), &low, &high);
         if (check && !(low <= high)) return 0;
-        point[t->n + row - t->limits] = clip(RESTING(plan)[row] + dot(t->steering + (row - t->limits) * t->n, work, t->n), low, high);
+        point[t->n + i] = clip(RESTING(plan)[t->inputs + i] + dot(t->steering + i * t->n, work, t->n), low, high);
     }
+    if (t->fences.count && !keeps_fences(t, plan, work) && check) return 0;
     for (int i = 0; i < t->q; i++) {
         const double began = BEGAN(plan)[i], moved = age * t->rate[i];
         point[t->n + t->m + i] = (greater(began - moved, -t->half[i]) + lesser(began + moved, t->half[i])) / 2;
@@ -196,30 +222,42 @@ static inline void begin_plan(const Plans *t, double *plan, const double *point,
     copy(BEGAN(plan), point + t->n + t->m, t->q);
 }
 
+/* Lays out the box of a plan's first step. Its inputs are exact, and its outputs may be off by a step's noise. */
+static inline void put_first_box(const Plans *t, const double *point, double width, double *work) {
+    put_box(t, point, work);
+    for (int i = 0; i < t->p; i++) MARGINS(work)[i] = margin_without_fit(parts_at(t, 1, own_row(t, i)), width, 0);
+}
+
 /* Rolls the backup out from `point`. Returns the length of the plan, or 0 if it does not fit. A `glance` above 0 gives
  * only a guess: that a plan which fits for so many steps fits altogether. */
 static inline int roll_out(const Plans *t, const double *point, double width, int glance, double *work) {
     double *plan = TRIAL(work), waiting = 0;
     begin_plan(t, plan, point, width);
+    if (t->fences.joints && !(put_first_box(t, point, width, work), joints_clear(&t->fences, VALUES(work), MARGINS(work))))
+        return 0;
     for (int i = 0; i < t->q; i++) waiting = greater(waiting, (t->half[i] + fabs(BEGAN(plan)[i])) / t->rate[i]);
     for (int age = 1; age <= t->horizon; age++) {
         if (!advance(t, plan, work, 1)) return 0;
         if (age == glance) return age;
         if (glance || age % END_STRIDE != 1 || age < waiting) continue;
-        if (can_rest(t, plan, sqrt(squared_length(t->shape, work, t->n)), 1)) return age;
+        if (can_rest(t, plan, sqrt(squared_length(t->shape, work, t->n)), 1, work)) return age;
     }
     return 0;
 }
 
-/* Brings an action within the limits, to a whole number if it is discrete, and to single precision if asked. */
-static inline void cast(const Plans *t, double *action, int single) {
-    for (int i = 0; i < t->actions; i++) {
-        const double low = t->action_low[i], high = t->action_high[i];
-        action[i] = clip(t->discrete ? floor(action[i] + 0.5) : action[i], low, high);
-        if (!single) continue;
-        const float near = (float)action[i];
-        action[i] = low == high ? near : near > high ? nextafterf(near, -INFINITY) : near < low ? nextafterf(near, INFINITY) : near;
-    }
+static inline void cast(const Plans *t, double *action, int single, double *work) {
+    cast_within(t->actions, BOUNDS(work), t->discrete, single, action);
+}
+
+static inline void follows(const Plans *t, const double *previous, double *work) {
+    bound_actions(t->actions, t->action_low, t->action_high, t->action_rate, t->discrete, previous, BOUNDS(work));
+}
+
+/* Writes the action that has these inputs. */
+static inline void as_action(const Plans *t, const double *inputs, double *action) {
+    copy(action, t->rest_action, t->actions);
+    for (int i = 0; i < t->m; i++) action[(int)t->moved[i]] += t->action_unit[i] * inputs[i];
+    for (int i = 0; i < t->actions && t->discrete; i++) action[i] = floor(action[i] + 0.5);
 }
 
 static inline void put_action(const Plans *t, const double *action, double *point) {
@@ -236,13 +274,13 @@ static inline int follow(const Plans *t, const double *gain, const double *plan,
     for (int i = 0; i < t->n; i++) work[i] = point[i] - plan[i];
     copy(action, t->rest_action, t->actions);
     for (int i = 0; i < t->m; i++) {
-        const int row = t->limits + i;
+        const int row = t->inputs + i;
         const double wanted = plan[t->n + i] + dot(gain + i * t->n, work, t->n);
         const double allowed = clip(wanted, t->low[row], t->high[row]);
         action[(int)t->moved[i]] += t->action_unit[i] * allowed;
         SECOND(work)[i] = wanted;
     }
-    cast(t, action, single);
+    cast(t, action, single, work);
     put_action(t, action, work);
     for (int i = 0; i < t->m; i++) whole &= fabs(work[t->n + i] - SECOND(work)[i]) <= t->rounding[i] + 1e-9;
     return whole;
@@ -254,6 +292,15 @@ static inline void back_up(const Plans *t, const double *gain, const double *poi
     begin_plan(t, TRIAL(work), point, width);
     aim(t, TRIAL(work), work);
     follow(t, gain, TARGET(TRIAL(work)), point, single, action, work);
+    if (!t->fences.joints) return;
+    put_first_box(t, point, width, work);
+    copy(VALUES(work) + t->p, work + t->n, t->m);
+    for (int i = 0; i < t->m; i++) {
+        MARGINS(work)[t->p + i] = t->rounding[i];
+        yield_to_joints(&t->fences, VALUES(work), MARGINS(work), t->p + i, -INFINITY, INFINITY);
+    }
+    as_action(t, VALUES(work) + t->p, action);
+    cast(t, action, single, work);
 }
 
 static inline double width_of(const Plans *t, const double *memory) {
@@ -276,9 +323,10 @@ static inline int adopt(const Plans *t, double *memory, const double *action, do
     return 1;
 }
 
-static inline void between(const Plans *t, const double *from, const double *to, double share, int single, double *action) {
+static inline void between(const Plans *t, const double *from, const double *to, double share, int single, double *action,
+                           double *work) {
     for (int i = 0; i < t->actions; i++) action[i] = from[i] + share * (to[i] - from[i]);
-    cast(t, action, single);
+    cast(t, action, single, work);
 }
 
 /* Moves `out` toward `wanted` for as long as plans fit, and says whether it moved. Plans mostly fail at about the age at
@@ -289,11 +337,11 @@ static inline int approach(const Plans *t, double *memory, const double *wanted,
     for (int glance = failed_at + GLANCE;; glance = 0) {
         double share = 0;
         for (int halving = 1; halving <= HALVINGS; halving++) {
-            between(t, out, wanted, share + 1.0 / (1 << halving), single, trial);
+            between(t, out, wanted, share + 1.0 / (1 << halving), single, trial, work);
             if (fits(t, memory, trial, glance < t->horizon ? glance : 0, work)) share += 1.0 / (1 << halving);
         }
         if (share == 0) return 0;
-        between(t, out, wanted, share, single, trial);
+        between(t, out, wanted, share, single, trial, work);
         if (adopt(t, memory, trial, out, work)) return 1;
         if (!glance) return 0;
     }
@@ -306,7 +354,8 @@ static inline int plans_act(const Plans *t, double *memory, const double *propos
     int usable = memory[KNOWN] && !memory[BLIND], covered = 0, changed = 0;
     for (int i = 0; i < t->actions; i++) usable &= isfinite(proposal[i]) != 0;
     copy(wanted, usable ? proposal : t->rest_action, t->actions);
-    cast(t, wanted, single);
+    follows(t, ISSUED(memory), work);
+    cast(t, wanted, single, work);
     if (!memory[KNOWN]) {
         copy(out, wanted, t->actions);
     } else if (!(covered = usable && adopt(t, memory, wanted, out, work))) {
@@ -355,7 +404,7 @@ static inline void at_rest(const Plans *t, const double *values, double *point, 
     copy(work, values, t->p);
     for (int i = 0; i < t->m; i++) {
         const double input = dot(t->rest_input + i * (t->p + t->q), values, t->p + t->q);
-        work[t->p + i] = clip(input, t->low[t->limits + i], t->high[t->limits + i]);
+        work[t->p + i] = clip(input, t->low[t->inputs + i], t->high[t->inputs + i]);
     }
     copy(work + t->p + t->m, values + t->p, t->q);
     for (int i = 0; i < t->n; i++) point[i] = dot(t->rest_state + i * (t->p + t->m + t->q), work, t->p + t->m + t->q);
@@ -365,10 +414,18 @@ static inline void at_rest(const Plans *t, const double *values, double *point, 
 /* Returns the length of the plan from `point`, or 0. If `own`, the first input is the backup's. */
 static inline int plans_probe(const Plans *t, double *point, double width, int own, double *work) {
     if (own) {
+        as_action(t, point + t->n, ACTIONS(work));
+        follows(t, ACTIONS(work), work);
         back_up(t, t->steering, point, width, 0, ACTIONS(work), work);
         put_action(t, ACTIONS(work), point);
     }
     return roll_out(t, point, width, 0, work);
+}
+
+/* Whether the promise holds from a memory that has just been started. */
+static inline int plans_covered(const Plans *t, const double *memory, double *work) {
+    copy(SPARE(work), NOW(memory), t->size);
+    return memory[KNOWN] && !memory[DOUBT] && plans_probe(t, SPARE(work), width_of(t, memory), 1, work);
 }
 
 /* Forgets the past, and takes the plant to be at rest. A widened tube stays. */
@@ -376,9 +433,11 @@ static inline void plans_start(const Plans *t, double *memory, const double *mea
     const double widening = greater(memory[WIDENING], 1);
     memset(memory, 0, (size_t)t->memory_size * sizeof *memory);
     memory[WIDENING] = widening, memory[UNSETTLED] = t->settling;
+    as_action(t, t->home + t->n, ISSUED(memory));
     if (!read_measurement(t, measurement, SECOND(work))) return;
     memory[KNOWN] = 1, memory[DOUBT] = outside(t, SECOND(work) + t->p);
     at_rest(t, SECOND(work), NOW(memory), work);
+    as_action(t, NOW(memory) + t->n, ISSUED(memory));
 }
 
 /* Returns the largest error as a multiple of the unwidened margin: of this step, and for a measured tube, so far. */
@@ -389,7 +448,7 @@ static inline double weigh_error(const Plans *t, double *memory, const double *e
         worst = greater(worst, (fabs(limited(t, row, error)) - parts[FIXED] - h * parts[BY_PEAK]) / parts[NOISE]);
     }
     if (t->narrowing == 0 || memory[UNSETTLED]) return worst;
-    for (int i = 0; i < t->m; i++) running[t->n + i] = limited(t, t->limits + i, running);
+    for (int i = 0; i < t->m; i++) running[t->n + i] = limited(t, t->inputs + i, running);
     predict(t, running, work);
     for (int i = 0; i < t->n; i++) running[i] = work[i] + (i < t->p ? error[i] : 0);
     for (int row = 0; row < t->rows; row++) {
@@ -415,9 +474,16 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
     int code = 0, overruled = 0, jumped = 0;
     for (int i = 0; i < t->safe_count; i++)
         if (dot(t->safe_rows + i * t->states, measurement, t->states) > t->safe_bounds[i]) code = PLAN_VIOLATION;
-    if (!memory[KNOWN]) return plans_start(t, memory, measurement, work), code;
+    if (!memory[KNOWN]) {
+        plans_start(t, memory, measurement, work);
+        copy(ISSUED(memory), action, t->actions);
+        if (t->inputs > t->limits) put_action(t, action, work), copy(now + t->p, work + t->n, t->m);
+        return code;
+    }
     put_action(t, ISSUED(memory), work);
     put_action(t, action, now);
+    copy(ISSUED(memory), action, t->actions);
+    if (t->fences.joints && (put_box(t, now, work), !joints_clear(&t->fences, VALUES(work), MARGINS(work)))) code = PLAN_VIOLATION;
     for (int i = 0; i < t->m; i++) overruled |= !(fabs(now[t->n + i] - work[t->n + i]) <= t->rounding[i] / 2);
     const double h = greater(leverage(t, now) - t->usual_leverage, 0), width = width_of(t, memory);
     const int blind = !read_measurement(t, measurement, values), unsure = blind || memory[BLIND] || memory[UNSETTLED];
@@ -430,6 +496,7 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
         disturbances[i] = values[t->p + i];
     }
     copy(now, next, t->n);
+    if (t->fences.count && (put_box(t, now, work), !states_clear(&t->fences, VALUES(work), MARGINS(work)))) code = PLAN_VIOLATION;
     const double error = weigh_error(t, memory, values, h, work);
     const int strayed = memory[HAS_PLAN] && !in_tube(t, memory, work) && !blind, broken = jumped || outside(t, disturbances);
     if (strayed || overruled || broken) memory[HAS_PLAN] = 0;

@@ -6,10 +6,12 @@ from functools import cached_property
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.obstacles import StateLimits
 from safe_shield.proof.closed_loop import disturbance_ranges, input_rounding
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_end import PlanEnd
 from safe_shield.proof.tube import Tube
+from safe_shield.runtime.fences import Fences, banded, lay_fences
 
 # Just after a start the filters hold one noisy sample, so the noise's margins begin wider by this share.
 _STARTUP = 0.5
@@ -18,8 +20,6 @@ _LEFT_BY_WIDENING = 0.3
 _NARROWING_STRETCHES = 200
 # Priors for the past of a plant at rest: how far its outputs drifted over the filters' memory, and its input.
 _DRIFT, _ANY_INPUT = 0.1, 100.0
-
-_LANES = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +30,7 @@ class PlanTables:
     m: int
     q: int
     n: int
-    rows: int  # Limits: those on outputs, then one per input.
+    rows: int  # Limits: those on outputs, one per input if it has a rate limit, then one per input.
     horizon: int
     rests: int  # The dimension of the equilibria.
     states: int  # The lengths of a measurement without its disturbances, and of an action.
@@ -39,6 +39,8 @@ class PlanTables:
     slanted: int
     discrete: bool
     settling: int
+    limits: int  # The rows on outputs.
+    homes: int
     fading: float
     reach: float
     base_leverage: float
@@ -80,14 +82,16 @@ class PlanTables:
     rest_state: Array  # and from all three to the state.
     margins: Array  # By age, limit and part: noise, fixed, by_peak, by_fading, echo.
     response: Array
+    action_rate: Array  # In the user's units.
+    own_rows: Array  # The row that limits each output alone.
+    home: Array  # Regressors of equilibria that fit the limits.
+    fences: Fences
 
     @cached_property
     def packed(self) -> bytes:
         """The tables as doubles, for the compiled kernel."""
         parts = {each.name: getattr(self, each.name) for each in fields(self)}
-        for name in ("whiten", "shape"):
-            padded = np.pad(parts[name], ((0, -len(parts[name]) % _LANES), (0, 0)))
-            parts[name] = padded.reshape(-1, _LANES, padded.shape[1]).transpose(0, 2, 1)
+        parts |= {"whiten": banded(self.whiten), "shape": banded(self.shape), "fences": self.fences.packed()}
         return np.concatenate([np.ravel(part) for part in parts.values()], dtype=np.float64).tobytes()
 
     @property
@@ -107,8 +111,8 @@ class PlanTables:
         return np.hstack([signals @ self.rest_state.T, signals[:, self.p :]])
 
 
-def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd) -> PlanTables:
-    """Derive the tables from a certificate and its margins."""
+def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd, limits: StateLimits) -> PlanTables:
+    """Derive the tables from a certificate and its margins, with the centre as the only home."""
     request, signals, model, backup = certificate.request, certificate.signals, certificate.model, certificate.backup
     (p, m, q), filters, measured = signals.counts, model.filters, certificate.measured
     measures = np.r_[:p, p + m : p + m + q]
@@ -117,6 +121,8 @@ def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd) -> PlanTable
     _, half, rate = disturbance_ranges(request, signals, backup.horizon)
     rest_input, rest_state = _rest_maps(certificate)
     affordable = float(((1 - _LEFT_BY_WIDENING) * end.spare / (tube.noise[-1] + 1e-300)).min())
+    output_rows = signals.output_limits(request.safe_set)[0]
+    low, high, fences = _bounds_and_fences(certificate, tube, output_rows, limits)
     return PlanTables(
         p=p,
         m=m,
@@ -127,10 +133,12 @@ def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd) -> PlanTable
         rests=end.equilibria.shape[1],
         states=request.safe_set.dim,
         actions=request.action_set.dim,
-        safe_count=len(request.safe_set.g),
+        safe_count=len(limits.safe_set.g),
         slanted=int(slanted.sum()),
         discrete=request.discrete,
         settling=filters.settling,
+        limits=len(output_rows),
+        homes=1,
         fading=backup.fading,
         reach=backup.reach,
         base_leverage=1 / model.samples if model.samples else 0.0,
@@ -151,17 +159,17 @@ def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd) -> PlanTable
         rounding=input_rounding(request, signals),
         slanted_rows=request.action_set.F[slanted],
         slanted_bounds=request.action_set.g[slanted],
-        safe_rows=request.safe_set.F,
-        safe_bounds=request.safe_set.g,
+        safe_rows=limits.safe_set.F,
+        safe_bounds=limits.safe_set.g,
         coefficients=model.coefficients,
         poles=filters.wiring[0],
         sources=filters.wiring[1],
         whiten=np.column_stack([model.whiten @ (backup.centre[filters.origins()[0]] - model.mean), model.whiten]),
         steering=backup.steering,
         gain=backup.gain,
-        output_rows=tube.loop.rows[:-m, :p],
-        low=tube.low,
-        high=tube.high,
+        output_rows=output_rows,
+        low=low,
+        high=high,
         shape=np.pad(end.shape, ((0, 0), (1, 0))),
         row_reach=end.row_reach,
         equilibria=end.equilibria,
@@ -172,7 +180,30 @@ def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd) -> PlanTable
         rest_state=rest_state,
         margins=np.stack([tube.noise, tube.fixed, tube.by_peak, tube.by_fading, tube.echo], axis=2),
         response=tube.response.T,
+        action_rate=request.rates(),
+        own_rows=((output_rows == 1) & (np.count_nonzero(output_rows, axis=1) == 1)[:, None]).argmax(axis=0),
+        home=np.zeros((1, len(model.mean))),
+        fences=fences,
     )
+
+
+def _bounds_and_fences(
+    certificate: PlanCertificate, tube: Tube, output_rows: Array, limits: StateLimits
+) -> tuple[Array, Array, Fences]:
+    """Put each limit on the tube's own row for it. One that has none becomes a wall, checked on a box of outputs."""
+    request, signals, centre = certificate.request, certificate.signals, certificate.backup.centre
+    (p, m, _), low, high, walls = signals.counts, tube.low.copy(), tube.high.copy(), []
+    if limits.safe_set is not request.safe_set:
+        low[: len(output_rows)], high[: len(output_rows)] = -np.inf, np.inf
+        for row, bottom, top in zip(*signals.output_limits(limits.safe_set), strict=True):
+            bottom, top = bottom - row @ centre[:p], top - row @ centre[:p]
+            if (same := np.flatnonzero((output_rows == row).all(axis=1))).size:
+                low[same], high[same] = bottom, top
+            else:
+                walls += [[*sign * row, *[0] * m, end] for sign, end in ((1, top), (-1, -bottom)) if end < np.inf]
+    units, zero = signals.embedding(request.safe_set.dim)
+    zero, rows = zero + units @ centre[: p + m], np.reshape(walls, (-1, p + m + 1))
+    return low, high, lay_fences(rows, request.joint_set, limits.avoid, units, zero, request.safe_set.dim)
 
 
 def _action_box(certificate: PlanCertificate) -> tuple[Array, Array]:

@@ -5,6 +5,8 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.errors import UnanswerableError
+from safe_shield.core.obstacles import StateLimits
 from safe_shield.proof.certificate import Certificate
 from safe_shield.runtime.codes import UNCERTIFIED
 from safe_shield.runtime.guard import Past
@@ -19,7 +21,7 @@ class PolytopeEngine:
 
     def __init__(self, certificate: Certificate) -> None:
         self.stacking, self.tables = certificate.stacking, lay_out(certificate)
-        self.low, self.high = self.tables.low, self.tables.high
+        self.low, self.high, self.limits = self.tables.low, self.tables.high, certificate.request.limits
         request, recovery = certificate.request, Recovery(certificate, self.tables)
         self.filter: ContinuousFilter | DiscreteFilter
         # By mode: calls that filter one plain state with no checks in Python.
@@ -54,13 +56,26 @@ class PolytopeGuard:
     """The `Guard` of a polytope shield. All it remembers is the stacked history."""
 
     bridges_gaps = False
+    limits_pending = False
 
     def __init__(self, engine: PolytopeEngine, count: int) -> None:
         self._engine, self._filter, self._stacking = engine, engine.filter, engine.stacking
         self.states = np.full((count, self._stacking.size), np.nan)
         self._guessed = np.zeros(count, int)  # Steps until the stacked history is all real.
 
-    def start(self, measurements: Array, rows: Any) -> Array:
+    @property
+    def limits(self) -> StateLimits:
+        return self._engine.limits
+
+    def set_limits(self, limits: StateLimits) -> None:
+        raise UnanswerableError(
+            'A polytope is computed for one safe set, so its limits cannot move. Learn the shield with method="plan".'
+        )
+
+    def allows(self, states: Array, rows: Any) -> Array:
+        return np.asarray(self.limits.contains(states))
+
+    def start(self, measurements: Array, rows: Any, previous: Array | None = None) -> Array:
         tables, depth = self._engine.tables, self._stacking.depth
         states = self._stacking.at_rest(measurements, tables.rest)
         self.states[rows], self._guessed[rows] = states, depth

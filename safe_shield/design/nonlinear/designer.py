@@ -1,0 +1,144 @@
+"""From a nonlinear fit to a certificate, and the choice between that fit and a linear one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.errors import InfeasibleError
+from safe_shield.core.limits import MAX_HORIZON
+from safe_shield.data.history import chain_positions
+from safe_shield.data.transitions import Transitions
+from safe_shield.design.nonlinear.fitting import NonlinearFit
+from safe_shield.design.nonlinear.homes import find_equilibria, turning
+from safe_shield.design.nonlinear.search import BackupSearch, MakePlanner, allowed_states
+from safe_shield.design.nonlinear.selection import ENOUGH
+from safe_shield.design.plan.remarks import kept_within, with_its_risk
+from safe_shield.design.plan.search import HIGHEST_RISK
+from safe_shield.design.plan.structure import choose_filters
+from safe_shield.models.diagnostics import small_share, smooth_finding
+from safe_shield.models.excitation import smooth_inputs, within_logged_rate
+from safe_shield.models.memory_model import hold_out
+from safe_shield.models.nonlinear.coordinates import wrap
+from safe_shield.models.request import Request
+from safe_shield.proof.nonlinear_certificate import Backups, NonlinearCertificate, verify_nonlinear
+
+_HOMES, _COUNTED = 160, 1500
+# A plan may take as long as the plant, at its usual pace, takes to cross its range this many times.
+_CROSSINGS, _LEAST_HORIZON = 6.0, 150
+# Errors whose largest is this many times their median come in spikes.
+_SPIKY = 25.0
+_COMPARED_ROWS = 8000
+
+
+class NonlinearRefusal(InfeasibleError):
+    """The plant is nonlinear, and its model gives no shield."""
+
+
+def error_ratio(data: Transitions, fit: NonlinearFit) -> float:
+    """Return the fit's held-out error over that of the best linear model with memory, as a mean over the states."""
+    axes, first = fit.coordinates, max(len(data) - _COMPARED_ROWS, 0)
+    data, carried = data[first:], np.flatnonzero(fit.model.carried)
+    points, after = axes.points(data.states, data.actions), axes.states(data.next_states)
+    outputs, inputs, targets = points[:, carried], points[:, axes.n :], after[:, carried]
+    structures = choose_filters(outputs, inputs, targets, data.starts, needs_lag=False)
+    if not structures or any(axes.periodic):  # A linear shield would take angles as they come.
+        return 0.0
+    rows = fit.rows - first
+    shared = (rows >= 0) & (chain_positions(data.starts)[np.maximum(rows, 0)] >= structures[0].settling)
+    if shared.sum() < 5 * (structures[0].size + inputs.shape[1]):
+        return 0.0
+    regressors = structures[0].regressors(outputs, inputs, data.starts)[rows[shared]]
+    linear = hold_out(regressors, targets[rows[shared]], 10).residuals
+    sizes = [np.sqrt((errors**2).mean(axis=0)) + ENOUGH for errors in (fit.residuals[shared][:, carried], linear)]
+    return float(np.exp(np.log(sizes[0] / sizes[1]).mean()))
+
+
+def design_nonlinear(
+    data: Transitions, request: Request, fit: NonlinearFit, planner: MakePlanner
+) -> NonlinearCertificate:
+    """Return a checked certificate.
+
+    Raises:
+        InfeasibleError: if no backup fits, or the log cannot support the stated risk.
+    """
+    axes, n, empty = fit.coordinates, fit.coordinates.n, np.zeros(0)
+    steps = wrap(fit.model.predict(fit.points) - fit.points[:, :n], np.array(axes.periodic))
+    slowest = float((np.ptp(fit.points[:, :n], axis=0) / (steps.std(axis=0) + np.abs(steps.mean(axis=0)) + 1e-9)).max())
+    backups = Backups(empty, empty, empty, 1, int(np.clip(_CROSSINGS * slowest, _LEAST_HORIZON, MAX_HORIZON // 2)))
+    names = data.state_names, data.action_names, data.transforms
+    draft = NonlinearCertificate(
+        replace(request, avoid=()), *names, (), axes, fit.model, fit.errors, backups, 0.0, None, 1.0
+    )
+    if draft.risk > HIGHEST_RISK:
+        raise NonlinearRefusal(
+            f"The plant is nonlinear, and the log is too short for that: its errors amount to only {fit.errors.stretches} "
+            "independent stretches. Log several times as long."
+        )
+    with_its_risk(draft, "The plant is nonlinear.")
+    inputs = (np.array(request.action_set.bounds())[:, list(axes.inputs)] - axes.origin[n:]) / axes.scale[n:]
+    box, free = np.hstack([draft.state_box(), np.clip(inputs, *axes.trusted[:, n:])]), turning(fit)
+    equilibria = find_equilibria(fit, box, free, _HOMES) if (box[0] < box[1]).all() else np.zeros((0, len(axes.scale)))
+    rest = np.clip(0.0, *request.safe_set.bounds())
+    equilibria = equilibria[request.safe_set.contains(axes.observations(equilibria, rest))]
+    search = BackupSearch(draft, fit, equilibria, free, planner) if len(equilibria) else None
+    if search is None or (found := search.run()) is None:
+        raise _refusal(draft, fit, box, has_rest=search is not None, steadied=bool(search and search.steadied))
+    certificate = _with_room(replace(draft, request=request, backups=found[0], contraction=found[1]), planner)
+    verify_nonlinear(certificate)
+    findings = (*fit.findings, *_remarks(data, certificate, box), small_share(certificate.share))
+    return with_its_risk(replace(certificate, findings=tuple(filter(None, findings))), "The plant is nonlinear.")
+
+
+def _with_room(certificate: NonlinearCertificate, planner: MakePlanner) -> NonlinearCertificate:
+    box, limits = certificate.state_box(), certificate.state_box(trusted=False)
+    states, safe = allowed_states(certificate, box, _COUNTED)
+    room = safe * float((planner(certificate).lengths(states) > 0).sum() / max(len(states), 1))
+    if not np.isfinite(limits).all():
+        return replace(certificate, room=room)
+    whole = allowed_states(certificate, limits, _COUNTED)[1] * np.prod(np.ptp(limits, axis=0) / np.ptp(box, axis=0))
+    return replace(certificate, room=room, share=float(min(room / (whole + 1e-300), 1.0)))
+
+
+def _remarks(data: Transitions, certificate: NonlinearCertificate, box: Array) -> list:  # type: ignore[type-arg]
+    axes, request, n = certificate.coordinates, certificate.request, certificate.coordinates.n
+    points = axes.points(data.states, data.actions)
+    errors = wrap(axes.states(data.next_states) - points[:, :n], np.array(axes.periodic))
+    smooth = smooth_inputs(points[:, :n], points[:, n:], errors, data.starts, np.ptp(box[:, n:], axis=0) / 2)
+    smooth &= ~within_logged_rate(data, request.rates())[list(axes.inputs)]
+    inputs = np.array(request.action_set.bounds())[:, list(axes.inputs)]
+    limits = np.hstack([axes.origin[:n] + axes.scale[:n] * certificate.state_box(trusted=False), inputs])
+    limits[:, axes.pairs] = [[-np.inf], [np.inf]]
+    trusted, advice = axes.origin + axes.scale * axes.trusted, "Log over a wider range, or refit as the agent explores."
+    return [
+        smooth_finding(smooth, certificate.signal_names[n:]),
+        *kept_within(certificate.signal_names, limits, trusted, advice),
+    ]
+
+
+def _refusal(
+    draft: NonlinearCertificate, fit: NonlinearFit, box: Array, *, has_rest: bool, steadied: bool
+) -> NonlinearRefusal:
+    sizes, names = np.abs(fit.residuals), draft.signal_names
+    shares = sizes.max(axis=0) / (np.ptp(box[:, : sizes.shape[1]], axis=0) + 1e-300)
+    worst = int(shares.argmax())
+    if shares[worst] > 0.05 and sizes[:, worst].max() > _SPIKY * np.median(sizes[:, worst]):
+        cause = (
+            f"{names[worst]} jumps by up to {shares[worst]:.0%} of its range in a way that no smooth model predicts, as at "
+            "a contact, an impact or a hard stop. Keep the limits clear of where that happens, if you can."
+        )
+    elif not has_rest:
+        cause = (
+            "by its fit it cannot rest anywhere that is within the limits and near the log, so no plan has anywhere to "
+            "end. Check the limits, and log the plant at rest within them."
+        )
+    elif not steadied:
+        cause = (
+            "no input steadies it where it can rest. If a state is a clock, a budget or a set point, give it no limits."
+        )
+    else:
+        cause = (
+            f"its fit errs too much for any backup: in one step, {names[worst]} misses by up to {shares[worst]:.1%} of its "
+            "range. Log longer near where the plant can rest, and measure any state that is hidden."
+        )
+    return NonlinearRefusal(f"The plant is nonlinear, and {cause} No remedy was tried.")

@@ -1,0 +1,150 @@
+"""From a log to a nonlinear model: which states, which terms, and the errors of rows that were held out."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.limits import MAX_NONLINEAR_INPUTS, MAX_NONLINEAR_STATES, MAX_TERMS
+from safe_shield.data.transitions import Transitions
+from safe_shield.design.nonlinear.observations import candidates
+from safe_shield.design.nonlinear.selection import Dictionary, Selection, Term, goes_round
+from safe_shield.models.diagnostics import Finding
+from safe_shield.models.nonlinear.coordinates import Coordinates, wrap
+from safe_shield.models.nonlinear.error_map import ErrorMap, grow_tree, measure_errors, regions, usual_errors
+from safe_shield.models.nonlinear.terms import POWER, TermModel, factor_values, term_values
+from safe_shield.models.request import Request
+
+LEAST_ROWS, _MOST_ROWS, _SELECTED_ROWS, _ROWS_PER_TERM = 200, 40_000, 4000, 14
+_MOST_ENTRIES, _FOLDS, _SCOUTED_TERMS = 30, 10, 30
+# Rows further outside the limits than this share of their width are not fitted, as no plan goes there.
+_OUTSIDE = 0.1
+# A state is modelled if it tells this much, per row, about the size of the errors.
+_TELLS_SIZE = 0.5
+# Plans keep within these multiples of the logged range: of a state in a nonlinear term, of another, and of an input.
+_REACH = (1.3, 2.0, 1.05)
+_FOLLOWS = 1e-4
+
+
+@dataclass(frozen=True, eq=False)
+class NonlinearFit:
+    """A model, the log's `rows` that it was fitted on, their scaled `points`, and their held-out `residuals`."""
+
+    coordinates: Coordinates
+    model: TermModel
+    errors: ErrorMap
+    findings: tuple[Finding, ...]
+    rows: Array
+    points: Array
+    residuals: Array
+
+
+def fit_nonlinear(data: Transitions, request: Request) -> NonlinearFit | None:
+    """Return the fit, or None if the log shows nothing that a linear model misses, or is past the limits."""
+    rows = _near_the_limits(data, request)
+    if len(rows) < LEAST_ROWS or (found := candidates(data[rows], request)) is None:
+        return None
+    axes, wanted, findings = found
+    if axes.n > _MOST_ENTRIES or len(axes.inputs) > MAX_NONLINEAR_INPUTS:
+        return None
+    points, after = axes.points(data.states[rows], data.actions[rows]), axes.states(data.next_states[rows])
+    usable = _independent(points, wanted, np.array(axes.periodic))
+    targets = wrap(after - usable[: axes.n] * points[:, : axes.n], np.array(axes.periodic))
+    scouted = _scout(axes, points, targets, wanted, usable)
+    if scouted is None:
+        return None
+    states, weights = np.flatnonzero(scouted[0]).tolist(), scouted[1]
+    signals = [*states, *range(axes.n, points.shape[1])]
+    axes, points, targets, usable = axes.only(states), points[:, signals], targets[:, states], usable[signals]
+    words, some = Dictionary(axes, points, usable), _some_rows(len(rows))
+    most = min(MAX_TERMS - len(signals), len(rows) // _ROWS_PER_TERM)
+    chosen = Selection(words, points[some], targets[some], weights[some], usable).run(most)
+    terms = list(dict.fromkeys([*chosen, *words.squares(usable)]))
+    model, errors, residuals = _fit(words, terms, points, targets, weights)
+    trusted = _trusted(axes, words, chosen, np.vstack([points, np.hstack([after[:, states], points[:, axes.n :]])]))
+    model = replace(model, carried=usable[: axes.n].astype(float))
+    return NonlinearFit(replace(axes, trusted=trusted), model, errors, findings, rows, points, residuals)
+
+
+def _near_the_limits(data: Transitions, request: Request) -> Array:
+    low, high = request.safe_set.bounds()
+    spare = _OUTSIDE * np.where(np.isfinite(high - low), high - low, np.ptp(data.states, axis=0))
+    rows = np.flatnonzero(((data.states >= low - spare) & (data.states <= high + spare)).all(axis=1))
+    return (rows if len(rows) >= 2 * LEAST_ROWS else np.arange(len(data)))[-_MOST_ROWS:]
+
+
+def _some_rows(count: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, _SELECTED_ROWS).astype(int))
+
+
+def _independent(points: Array, wanted: Array, periodic: Array) -> Array:
+    """Say which signals are not sums of others, such as a torque that is a multiple of a current."""
+    order = [*np.flatnonzero(wanted), *np.flatnonzero(~wanted)]
+    usable, basis = np.ones(points.shape[1], bool), np.ones((len(points), 1)) / len(points) ** 0.5
+    for signal in (signal for signal in order if not periodic[signal]):
+        rest = points[:, signal] - basis @ (basis.T @ points[:, signal])
+        usable[signal] = rest.std() > _FOLLOWS * points[:, signal].std()
+        basis = np.column_stack([basis, rest / np.linalg.norm(rest)]) if usable[signal] else basis
+    return usable
+
+
+def _scout(
+    axes: Coordinates, points: Array, targets: Array, wanted: Array, usable: Array
+) -> tuple[Array, Array] | None:
+    """Add each state that helps to predict one that is modelled. Return them, with a weight for each row."""
+    words, some, n = Dictionary(axes, points, usable), _some_rows(len(points)), axes.n
+    modelled, weights, curved = np.append(wanted, np.ones(len(axes.inputs), bool)), np.ones(len(points)), False
+    values = factor_values(words.factors, points)
+    while modelled[:n].sum() <= MAX_NONLINEAR_STATES:
+        own = targets[:, modelled[:n]]
+        selection = Selection(words, points[some], own[some], weights[some], modelled & usable)
+        terms = selection.run(min(selection.plain + _SCOUTED_TERMS, len(points) // _ROWS_PER_TERM))
+        curved |= any(not _is_linear(words, term) for term in terms)
+        features = term_values(tuple(terms), values)
+        errors = own - features @ np.linalg.lstsq(features * weights[:, None], own * weights[:, None], rcond=1e-10)[0]
+        nodes, gains = grow_tree(points * usable, errors)
+        sizes = usual_errors(where := regions(nodes, points * usable), errors)[where]
+        weighed, weights = weights.min() < 1, 1 / np.maximum(sizes / np.median(sizes, axis=0), 1.0).max(axis=1)
+        grown = modelled | selection.modelled | (gains > _TELLS_SIZE)
+        if (grown == modelled).all() and (weighed or weights.min() == 1):
+            return (modelled[:n], weights) if curved else None
+        modelled = grown
+    return None
+
+
+def _is_linear(words: Dictionary, term: Term) -> bool:
+    return len(term) < 2 and all(words.factors[index, 1] == POWER and words.first[index] for index in term)
+
+
+def _fit(
+    words: Dictionary, terms: list[Term], points: Array, targets: Array, weights: Array
+) -> tuple[TermModel, ErrorMap, Array]:
+    """Fit by weighted least squares, and predict each tenth of the log by a fit to the others."""
+    features = term_values(tuple(terms), factor_values(words.factors, points))
+    distinct = np.abs(np.diag(np.linalg.qr(features, mode="r"))) > 1e-6 * np.linalg.norm(features, axis=0)
+    terms, features = [term for term, kept in zip(terms, distinct, strict=True) if kept], features[:, distinct]
+    whiten = solve_triangular(np.linalg.qr(features, mode="r"), np.eye(len(terms))).T
+    white, folds = features @ whiten.T, np.arange(len(points)) * _FOLDS // len(points)
+    weighed, ridge = white * weights[:, None] ** 2, 1e-9 * weights.min() ** 2 * np.eye(len(terms))
+    gram, moment, residuals = weighed.T @ white + ridge, weighed.T @ targets, np.empty_like(targets)
+    for part in (folds == fold for fold in range(_FOLDS)):
+        others = np.linalg.solve(gram - weighed[part].T @ white[part], moment - weighed[part].T @ targets[part])
+        residuals[part] = targets[part] - white[part] @ others
+    used = sorted({factor for term in terms for factor in term})
+    renamed = tuple(tuple(used.index(factor) for factor in term) for term in terms)
+    coefficients, carried = whiten.T @ np.linalg.solve(gram, moment), np.ones(targets.shape[1])
+    model = TermModel(words.factors[used], renamed, coefficients, carried, np.tril(whiten), len(points))
+    return model, measure_errors(points, np.linalg.norm(white, axis=1), residuals, folds), residuals
+
+
+def _trusted(axes: Coordinates, words: Dictionary, terms: list[Term], points: Array) -> Array:
+    curved = [words.signals[index] for term in terms if not _is_linear(words, term) for index in term]
+    reach = np.where(np.isin(range(points.shape[1]), curved), *_REACH[:2])
+    reach[axes.n :] = _REACH[2]
+    box = (points.max(axis=0) + points.min(axis=0)) / 2 + np.outer([-0.5, 0.5], reach * np.ptp(points, axis=0))
+    for signal in np.flatnonzero(axes.periodic):
+        in_powers = (words.factors[words.signals == signal, 1] == POWER).any()
+        whole = goes_round(points[:, signal]) and not in_powers
+        box[:, signal] = (-1.0, 1.0) if whole else np.clip(box[:, signal], -0.99, 0.99)
+    return box

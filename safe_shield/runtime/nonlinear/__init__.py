@@ -1,0 +1,1 @@
+"""The run time of a plan shield with a nonlinear model."""
