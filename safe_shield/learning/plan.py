@@ -3,7 +3,7 @@
 from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.nonlinear.designer import NonlinearRefusal, design_nonlinear, error_ratio
-from safe_shield.design.nonlinear.fitting import fit_nonlinear
+from safe_shield.design.nonlinear.fitting import NonlinearFit, central_rows, fit_nonlinear
 from safe_shield.design.plan.designer import design_plan
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Source
@@ -26,13 +26,27 @@ def design(source: Source, request: Request) -> PlanCertificate | NonlinearCerti
     if fit is None or (ratio := error_ratio(source, fit)) > _BETTER:
         return design_plan(source, request, PlanEngine)
     try:
-        return design_nonlinear(source, request, fit, NonlinearEngine)
+        return _nonlinear(source, request, fit)
     except NonlinearRefusal as refusal:
         if ratio < _FAR_BETTER:
             raise
         try:
             return design_plan(source, request, PlanEngine)
         except (DataError, InfeasibleError):
+            raise refusal from None
+
+
+def _nonlinear(data: Transitions, request: Request, fit: NonlinearFit, narrowings: int = 2) -> NonlinearCertificate:
+    """Where the errors grow toward the edge of the log and leave no shield, fit its middle alone."""
+    try:
+        return design_nonlinear(data, request, fit, NonlinearEngine)
+    except NonlinearRefusal as refusal:
+        uneven = narrowings and len(fit.errors.bounds) > 1
+        if not uneven or (nearer := fit_nonlinear(data, request, central_rows(fit))) is None:
+            raise
+        try:
+            return _nonlinear(data, request, nearer, narrowings - 1)
+        except NonlinearRefusal:
             raise refusal from None
 
 

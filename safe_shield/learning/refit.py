@@ -5,17 +5,22 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safe_shield.core.errors import ShieldError
+from safe_shield.core.geometry import spread_points
 from safe_shield.data.transitions import Transitions, join
 from safe_shield.learning import plan, polytope
 from safe_shield.learning.memory import Memory
 from safe_shield.models.excitation import on_equalities
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.shield import Shield
 
 _WORTH_SWAPPING = 1.01
 # Measured risks within this factor count as equal. A lower one is worth a set that keeps this share of the volume.
 _SAME_RISK, _WORTH_LOWER_RISK = 1.5, 0.9
+# The risk of a nonlinear model counts single misses, so it varies more from log to log.
+_SAME_NONLINEAR_RISK = 4.0
+_COMPARED_STATES = 2000
 
 
 @dataclass(frozen=True)
@@ -69,13 +74,27 @@ def propose(
         return shield, RefitResult(False, f"no new shield is certified: {error}")
     if _free_inputs(new) < _free_inputs(old):
         return shield, RefitResult(False, "the inputs did not vary on their own in the new data")
-    growth = new.volume / (old.volume + 1e-300) * (_input_room(candidate) / _input_room(shield))
+    growth = _growth(shield, candidate, data) * (_input_room(candidate) / _input_room(shield))
+    # Once the data shows that the plant is not linear, a linear model's risk and room count for nothing.
+    curved = isinstance(new, NonlinearCertificate)
+    discredited |= curved and not isinstance(old, NonlinearCertificate)
     if not discredited and _free_inputs(new) == _free_inputs(old):
-        if new.risk > old.risk * _SAME_RISK:
+        if new.risk > old.risk * (_SAME_NONLINEAR_RISK if curved else _SAME_RISK):
             return shield, RefitResult(False, f"the new shield is no better: its risk is {new.risk:.2g}")
         if growth < (_WORTH_SWAPPING if new.risk * _SAME_RISK >= old.risk else _WORTH_LOWER_RISK):
             return shield, RefitResult(False, f"the new set is no better: it has {growth:.3g} times the volume")
     return candidate, RefitResult(True, f"the new set has {growth:.3g} times the volume")
+
+
+def _growth(old: Shield, new: Shield, data: Transitions) -> float:
+    """Return the ratio of the volumes. Where two shields model different states, count stretched states of the log."""
+    first, second = old.certificate, new.certificate
+    modelled = [each.coordinates.picks if isinstance(each, NonlinearCertificate) else () for each in (first, second)]
+    if modelled[0] == modelled[1]:
+        return second.volume / (first.volume + 1e-300)
+    states = data.states[:: len(data) // _COMPARED_STATES + 1]
+    states = old.equilibrium + (states - old.equilibrium) * (1 + spread_points(len(states), 1))
+    return float(new.engine.covers(states).sum() / max(old.engine.covers(states).sum(), 1))
 
 
 def _input_room(shield: Shield) -> float:
@@ -87,4 +106,6 @@ def _input_room(shield: Shield) -> float:
 def _free_inputs(certificate: AnyCertificate) -> int:
     if isinstance(certificate, Certificate):
         return len(certificate.action_names) - len(certificate.fit.held)
-    return len(certificate.signals.inputs)
+    return len(
+        (certificate.coordinates if isinstance(certificate, NonlinearCertificate) else certificate.signals).inputs
+    )

@@ -165,7 +165,7 @@ _TERM_MODEL = Record(
 _ERROR_MAP = Record(
     "ErrorMap",
     ErrorMap,
-    *(Key(name, ARRAY) for name in ("nodes", "bounds", "lasting")),
+    *(Key(name, ARRAY) for name in ("directions", "nodes", "bounds", "lasting")),
     Key("usual_leverage", NUMBER),
     *(Key(name, WHOLE) for name in ("stretches", "stretch_length", "misses")),
 )

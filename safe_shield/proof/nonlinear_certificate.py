@@ -161,7 +161,9 @@ def verify_nonlinear(certificate: NonlinearCertificate) -> None:
     require(not np.delete(mixed, entries, axis=1).any(), "a limit involves a state that is not modelled")
     verify_fences(request, tuple(entries))
     _verify_terms(model, n + m)
-    _verify_tree(errors, n + m)
+    square = errors.directions.shape == (n, n)
+    require(square and np.allclose(errors.directions @ errors.directions.T, np.eye(n)), "the map of errors is void")
+    _verify_tree(errors, 2 * n + m)
     signs = [axes.scale.min() > 0, errors.bounds.min() > 0, errors.lasting.min() >= 0, errors.usual_leverage > 0]
     signs += [backups.efforts.min() > 0, (axes.trusted[0] < axes.trusted[1]).all(), errors.misses >= 0]
     require(all(signs) and min(errors.stretches, errors.stretch_length) > 0, "a scale or a bound is out of range")

@@ -23,6 +23,7 @@ from safe_shield.proof.recheck import verify
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.guard import Engine
+from safe_shield.runtime.nonlinear import local
 from safe_shield.runtime.nonlinear.engine import NonlinearEngine
 from safe_shield.runtime.plan.engine import PlanEngine
 from safe_shield.runtime.polytope.engine import PolytopeEngine
@@ -132,13 +133,14 @@ class Shield:
 
     def allowed_actions(self, state: ArrayLike) -> Polytope:
         """Return the actions that pass unchanged at one certified state, apart from inputs that are held fixed."""
-        if not isinstance(self.engine, PolytopeEngine):
+        if not isinstance(self.engine, PolytopeEngine | NonlinearEngine):
             raise UnanswerableError("A plan shield has no polytope of actions. Try one with ShieldLoop.step.")
-        tables = self.engine.tables
-        point = as_finite(state, "state", tables.centre.shape)
-        if not tables.inside(point):
+        point = as_finite(state, "state", self.equilibrium.shape)
+        if not self.engine.covers(point[None])[0]:
             raise ValueError(f"no action is certified at {point.tolist()}, which is outside the certified set")
-        return Polytope(tables.on_action.T, tables.slack(point))
+        if isinstance(self.engine, NonlinearEngine):
+            return local.passing_box(self.engine, point, self.safe_action(point))
+        return Polytope(self.engine.tables.on_action.T, self.engine.tables.slack(point))
 
     def action_masks(self, state: ArrayLike) -> Array:
         """Return which discrete actions pass unchanged, for one state or a batch."""
@@ -180,6 +182,9 @@ class Shield:
 
         def __getattr__(self, name: str) -> Any:
             if name in ("certified_set", "gain"):
+                if isinstance(self.engine, NonlinearEngine) and not self.engine.has_memory:
+                    derive = local.linear_gain if name == "gain" else local.inner_polytope
+                    return self.__dict__.setdefault(name, derive(self.certificate, self.engine))
                 raise UnanswerableError(
                     f"A plan shield has no {name}. Ask covers(states) where its promise holds and ShieldLoop.step for "
                     'actions, or learn with method="polytope".'

@@ -9,10 +9,9 @@ from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.limits import MAX_HORIZON
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
-from safe_shield.design.nonlinear.fitting import NonlinearFit
+from safe_shield.design.nonlinear.fitting import NonlinearFit, typical_size
 from safe_shield.design.nonlinear.homes import find_equilibria, turning
 from safe_shield.design.nonlinear.search import BackupSearch, MakePlanner, allowed_states
-from safe_shield.design.nonlinear.selection import ENOUGH
 from safe_shield.design.plan.remarks import kept_within, with_its_risk
 from safe_shield.design.plan.search import HIGHEST_RISK
 from safe_shield.design.plan.structure import choose_filters
@@ -50,7 +49,7 @@ def error_ratio(data: Transitions, fit: NonlinearFit) -> float:
         return 0.0
     regressors = structures[0].regressors(outputs, inputs, data.starts)[rows[shared]]
     linear = hold_out(regressors, targets[rows[shared]], 10).residuals
-    sizes = [np.sqrt((errors**2).mean(axis=0)) + ENOUGH for errors in (fit.residuals[shared][:, carried], linear)]
+    sizes = [typical_size(errors) for errors in (fit.residuals[shared][:, carried], linear)]
     return float(np.exp(np.log(sizes[0] / sizes[1]).mean()))
 
 
@@ -124,7 +123,7 @@ def _refusal(
     worst = int(shares.argmax())
     if shares[worst] > 0.05 and sizes[:, worst].max() > _SPIKY * np.median(sizes[:, worst]):
         cause = (
-            f"{names[worst]} jumps by up to {shares[worst]:.0%} of its range in a way that no smooth model predicts, as at "
+            f"{names[worst]} jumps in a way that no smooth model predicts, as at "
             "a contact, an impact or a hard stop. Keep the limits clear of where that happens, if you can."
         )
     elif not has_rest:

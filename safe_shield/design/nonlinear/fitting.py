@@ -9,10 +9,10 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.limits import MAX_NONLINEAR_INPUTS, MAX_NONLINEAR_STATES, MAX_TERMS
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.nonlinear.observations import candidates
-from safe_shield.design.nonlinear.selection import Dictionary, Selection, Term, goes_round
+from safe_shield.design.nonlinear.selection import ENOUGH, Dictionary, Selection, Term, goes_round
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.nonlinear.coordinates import Coordinates, wrap
-from safe_shield.models.nonlinear.error_map import ErrorMap, grow_tree, measure_errors, regions, usual_errors
+from safe_shield.models.nonlinear.error_map import ErrorMap, grow_tree, measure_errors
 from safe_shield.models.nonlinear.terms import POWER, TermModel, factor_values, term_values
 from safe_shield.models.request import Request
 
@@ -20,8 +20,11 @@ LEAST_ROWS, _MOST_ROWS, _SELECTED_ROWS, _ROWS_PER_TERM = 200, 40_000, 4000, 14
 _MOST_ENTRIES, _FOLDS, _SCOUTED_TERMS = 30, 10, 30
 # Rows further outside the limits than this share of their width are not fitted, as no plan goes there.
 _OUTSIDE = 0.1
-# A state is modelled if it tells this much, per row, about the size of the errors.
-_TELLS_SIZE = 0.5
+# A state is modelled if errors would grow by the first factor without it, or if it tells so much, per row, about where
+# they pass the last share of their scale.
+_HELPS, _TELLS_SIZE, _NOTICED = 1.02, 0.5, 1e-3
+# An error of this many times the median is a spike.
+_SPIKE, _REWEIGHINGS, _PASSES = 7.0, 6, 3
 # Plans keep within these multiples of the logged range: of a state in a nonlinear term, of another, and of an input.
 _REACH = (1.3, 2.0, 1.05)
 _FOLLOWS = 1e-4
@@ -40,9 +43,9 @@ class NonlinearFit:
     residuals: Array
 
 
-def fit_nonlinear(data: Transitions, request: Request) -> NonlinearFit | None:
+def fit_nonlinear(data: Transitions, request: Request, rows: Array | None = None) -> NonlinearFit | None:
     """Return the fit, or None if the log shows nothing that a linear model misses, or is past the limits."""
-    rows = _near_the_limits(data, request)
+    rows = _near_the_limits(data, request) if rows is None else rows
     if len(rows) < LEAST_ROWS or (found := candidates(data[rows], request)) is None:
         return None
     axes, wanted, findings = found
@@ -57,14 +60,27 @@ def fit_nonlinear(data: Transitions, request: Request) -> NonlinearFit | None:
     states, weights = np.flatnonzero(scouted[0]).tolist(), scouted[1]
     signals = [*states, *range(axes.n, points.shape[1])]
     axes, points, targets, usable = axes.only(states), points[:, signals], targets[:, states], usable[signals]
-    words, some = Dictionary(axes, points, usable), _some_rows(len(rows))
+    words, some = Dictionary(axes, points, usable, targets), _some_rows(len(rows))
     most = min(MAX_TERMS - len(signals), len(rows) // _ROWS_PER_TERM)
-    chosen = Selection(words, points[some], targets[some], weights[some], usable).run(most)
-    terms = list(dict.fromkeys([*chosen, *words.squares(usable)]))
-    model, errors, residuals = _fit(words, terms, points, targets, weights)
-    trusted = _trusted(axes, words, chosen, np.vstack([points, np.hstack([after[:, states], points[:, axes.n :]])]))
+    for _ in range(_PASSES):
+        chosen = Selection(words, points[some], targets[some], weights[some], usable).run(most)
+        model, residuals = _fit(words, list(dict.fromkeys([*chosen, *words.squares(usable)])), points, targets, weights)
+        ahead, leverages = wrap(after[:, states] - residuals, np.array(axes.periodic)), model.leverage(points)
+        errors = measure_errors(points, ahead, leverages, residuals, _folds(len(rows)))
+        # Where the errors differ in size, the next pass weighs each row by that size.
+        sizes = errors.at(points, ahead, leverages)[0] + ENOUGH
+        before, weights = weights, 1 / np.maximum(sizes / np.quantile(sizes, 0.1, axis=0), 1.0).max(axis=1)
+        if np.allclose(before, weights, atol=0.05):
+            break
     model = replace(model, carried=usable[: axes.n].astype(float))
+    trusted = _trusted(axes, words, chosen, np.vstack([points, np.hstack([after[:, states], points[:, axes.n :]])]))
     return NonlinearFit(replace(axes, trusted=trusted), model, errors, findings, rows, points, residuals)
+
+
+def central_rows(fit: NonlinearFit) -> Array:
+    """Return the half of a fit's rows that lies nearest the middle of the log, where a fit to them alone errs less."""
+    leverages = fit.model.leverage(fit.points)
+    return fit.rows[leverages <= np.median(leverages)]
 
 
 def _near_the_limits(data: Transitions, request: Request) -> Array:
@@ -72,6 +88,10 @@ def _near_the_limits(data: Transitions, request: Request) -> Array:
     spare = _OUTSIDE * np.where(np.isfinite(high - low), high - low, np.ptp(data.states, axis=0))
     rows = np.flatnonzero(((data.states >= low - spare) & (data.states <= high + spare)).all(axis=1))
     return (rows if len(rows) >= 2 * LEAST_ROWS else np.arange(len(data)))[-_MOST_ROWS:]
+
+
+def _folds(count: int) -> Array:
+    return np.arange(count) * _FOLDS // count
 
 
 def _some_rows(count: int) -> Array:
@@ -93,24 +113,60 @@ def _scout(
     axes: Coordinates, points: Array, targets: Array, wanted: Array, usable: Array
 ) -> tuple[Array, Array] | None:
     """Add each state that helps to predict one that is modelled. Return them, with a weight for each row."""
-    words, some, n = Dictionary(axes, points, usable), _some_rows(len(points)), axes.n
-    modelled, weights, curved = np.append(wanted, np.ones(len(axes.inputs), bool)), np.ones(len(points)), False
-    values = factor_values(words.factors, points)
+    words, some, n = Dictionary(axes, points, usable, targets), _some_rows(len(points)), axes.n
+    modelled, values = np.append(wanted, np.ones(len(axes.inputs), bool)), factor_values(words.factors, points)
+    terms, curved, settled = words.plain_terms(modelled & usable), False, False
+    weights = _robust_fit(values, terms, targets[:, modelled[:n]])[1]
     while modelled[:n].sum() <= MAX_NONLINEAR_STATES:
         own = targets[:, modelled[:n]]
         selection = Selection(words, points[some], own[some], weights[some], modelled & usable)
         terms = selection.run(min(selection.plain + _SCOUTED_TERMS, len(points) // _ROWS_PER_TERM))
+        errors, weights = _robust_fit(values, terms, own)
+        grown = modelled.copy()
+        for state in np.flatnonzero(selection.modelled & ~modelled)[::-1]:
+            fewer = [term for term in terms if state not in words.signals[list(term)]]
+            grown[state] = (typical_size(_robust_fit(values, fewer, own)[0]) / typical_size(errors)).max() > _HELPS
+            terms = terms if grown[state] else fewer
         curved |= any(not _is_linear(words, term) for term in terms)
-        features = term_values(tuple(terms), values)
-        errors = own - features @ np.linalg.lstsq(features * weights[:, None], own * weights[:, None], rcond=1e-10)[0]
-        nodes, gains = grow_tree(points * usable, errors)
-        sizes = usual_errors(where := regions(nodes, points * usable), errors)[where]
-        weighed, weights = weights.min() < 1, 1 / np.maximum(sizes / np.median(sizes, axis=0), 1.0).max(axis=1)
-        grown = modelled | selection.modelled | (gains > _TELLS_SIZE)
-        if (grown == modelled).all() and (weighed or weights.min() == 1):
-            return (modelled[:n], weights) if curved else None
+        if (grown == modelled).all():
+            if not curved:
+                return None
+            grown |= _tells_size(points, errors, modelled, usable)
+            if (grown == modelled).all() and settled:
+                return modelled[:n], weights
+            settled = True
         modelled = grown
     return None
+
+
+def typical_size(errors: Array) -> Array:
+    """Return the geometric mean of each column's size, which rare spikes hardly move."""
+    return np.exp(np.log(np.abs(errors) + 0.2 * np.median(np.abs(errors), axis=0) + ENOUGH).mean(axis=0))
+
+
+def _robust_fit(values: Array, terms: list[Term], targets: Array) -> tuple[Array, Array]:
+    """Return the errors and the rows' weights of a fit in which spikes, as at a contact, count for little."""
+    features, weights = term_values(tuple(terms), values), np.ones((len(targets), 1))
+    basis = np.linalg.qr(features)[0]
+    for _ in range(_REWEIGHINGS):
+        weighed = basis * weights**2
+        errors = targets - basis @ np.linalg.lstsq(weighed.T @ basis, weighed.T @ targets)[0]
+        spikes = np.abs(errors) / (_SPIKE * np.median(np.abs(errors), axis=0) + ENOUGH)
+        weights = 1 / np.maximum(spikes.max(axis=1, keepdims=True), 1.0)
+    return errors, weights[:, 0]
+
+
+def _tells_size(points: Array, errors: Array, modelled: Array, usable: Array) -> Array:
+    """Pick the one further state, if any, that clearly shows where the errors are large."""
+    errors, others = np.hypot(errors, _NOTICED), np.flatnonzero(usable & ~modelled)
+    found = np.zeros(len(modelled), bool)
+    if len(others):
+        known = grow_tree(points[:, modelled], errors)[1]
+        gains = np.array(
+            [grow_tree(points[:, modelled | (np.arange(len(found)) == each)], errors)[1] for each in others]
+        )
+        found[others[gains.argmax()]] = gains.max() > _TELLS_SIZE + 1.5 * known
+    return found
 
 
 def _is_linear(words: Dictionary, term: Term) -> bool:
@@ -119,13 +175,13 @@ def _is_linear(words: Dictionary, term: Term) -> bool:
 
 def _fit(
     words: Dictionary, terms: list[Term], points: Array, targets: Array, weights: Array
-) -> tuple[TermModel, ErrorMap, Array]:
+) -> tuple[TermModel, Array]:
     """Fit by weighted least squares, and predict each tenth of the log by a fit to the others."""
     features = term_values(tuple(terms), factor_values(words.factors, points))
     distinct = np.abs(np.diag(np.linalg.qr(features, mode="r"))) > 1e-6 * np.linalg.norm(features, axis=0)
     terms, features = [term for term, kept in zip(terms, distinct, strict=True) if kept], features[:, distinct]
     whiten = solve_triangular(np.linalg.qr(features, mode="r"), np.eye(len(terms))).T
-    white, folds = features @ whiten.T, np.arange(len(points)) * _FOLDS // len(points)
+    white, folds = features @ whiten.T, _folds(len(points))
     weighed, ridge = white * weights[:, None] ** 2, 1e-9 * weights.min() ** 2 * np.eye(len(terms))
     gram, moment, residuals = weighed.T @ white + ridge, weighed.T @ targets, np.empty_like(targets)
     for part in (folds == fold for fold in range(_FOLDS)):
@@ -135,7 +191,7 @@ def _fit(
     renamed = tuple(tuple(used.index(factor) for factor in term) for term in terms)
     coefficients, carried = whiten.T @ np.linalg.solve(gram, moment), np.ones(targets.shape[1])
     model = TermModel(words.factors[used], renamed, coefficients, carried, np.tril(whiten), len(points))
-    return model, measure_errors(points, np.linalg.norm(white, axis=1), residuals, folds), residuals
+    return model, residuals
 
 
 def _trusted(axes: Coordinates, words: Dictionary, terms: list[Term], points: Array) -> Array:

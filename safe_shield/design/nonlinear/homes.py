@@ -45,8 +45,12 @@ def find_equilibria(fit: NonlinearFit, box: Array, free: Array, most: int) -> Ar
     drift = np.abs(model.predict(points) - points[:, :n])[:, ~free]
     offsets = np.abs(points - middle) / half * ~(periodic & (half >= 1))
     unusual = model.leverage(points) / fit.errors.usual_leverage
-    noise, bias = fit.errors.at(points, model.leverage(points))
-    rests = (drift < 0.05 * noise[:, ~free]).all(axis=1) & (offsets.max(axis=1) < _INSIDE) & (unusual < _FAMILIAR)
+    noise, bias = fit.errors.at(points, points[:, :n], model.leverage(points))
+    rests = (
+        (drift < 0.05 * (noise @ np.abs(fit.errors.directions))[:, ~free]).all(axis=1)
+        & (offsets.max(axis=1) < _INSIDE)
+        & (unusual < _FAMILIAR)
+    )
     errors = np.log((noise + bias).max(axis=1))
     points = points[rests][
         np.argsort(((offsets**2).sum(axis=1) + 0.1 * unusual + 0.1 * errors)[rests].round(6), kind="stable")

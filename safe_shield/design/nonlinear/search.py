@@ -13,7 +13,7 @@ from safe_shield.design.nonlinear.fitting import NonlinearFit
 from safe_shield.design.nonlinear.homes import regulators
 from safe_shield.proof.nonlinear_certificate import Backups, NonlinearCertificate
 
-_MOST_GENERAL, _FIRST_HOMES = 6, 7
+_MOST_GENERAL, _FIRST_HOMES = 10, 7
 # Powers of ten by which the inputs weigh more than the states, at first.
 _EFFORTS = (0.0, -1.5, 1.5, -3.0)
 _STEPS = (1.5, 0.75)

@@ -1,6 +1,7 @@
 """Pick the terms of a nonlinear model, one at a time, by how much of the error each explains."""
 
 import itertools
+import math
 
 import numpy as np
 
@@ -27,16 +28,21 @@ _STEEPNESS = (4.0, 12.0, 40.0)
 _LEAST_GAIN, _PENALTY = 0.004, 2.2
 # A term counts for this much less if it has a corner, or takes in a state that is not modelled yet.
 _CORNER, _NEW_STATE, _NEW_STATE_GAIN = 0.7, 0.5, 0.05
-_MOST_CANDIDATES, _INDEPENDENT = 3000, 1e-9
+_MOST_CANDIDATES, _MOST_MIXED, _INDEPENDENT = 4000, 300, 1e-9
 
 
 class Dictionary:
     """The factors on offer for these scaled states and inputs. The `basic` ones may multiply any term."""
 
-    def __init__(self, axes: Coordinates, points: Array, usable: Array) -> None:
+    def __init__(self, axes: Coordinates, points: Array, usable: Array, changes: Array) -> None:
+        # A state that the inputs change only a little within a step may be an angle. One that they drive is a speed.
+        design = np.column_stack([points, np.ones(len(points))])
+        pushed = points[:, axes.n :] @ np.linalg.lstsq(design, changes, rcond=1e-8)[0][axes.n : -1]
+        shares = pushed.std(axis=0) / (points[:, : axes.n].std(axis=0) + 1e-300)
+        positions = set(np.flatnonzero(shares <= max(0.5 * shares.max(), shares.min())).tolist())
         rows: list[tuple[float, ...]] = []
         for signal in np.flatnonzero(usable):
-            rows += [(signal, *factor) for factor in _factors_of(axes, signal, points[:, signal])]
+            rows += [(signal, *factor) for factor in _factors_of(axes, signal, points[:, signal], positions)]
         table = np.array(rows)
         self.factors, self.basic, self.first = table[:, :4], np.flatnonzero(table[:, 4]).tolist(), table[:, 4] == 2
         self.signals = self.factors[:, 0].astype(int)
@@ -50,10 +56,12 @@ class Dictionary:
         square = (self.factors[:, 1] == POWER) & (self.factors[:, 3] == 2)
         return [(int(index),) for index in np.flatnonzero(square & signals[self.signals])]
 
-    def products(self, term: Term) -> list[Term]:
-        """Return the term times each basic factor. Powers of one signal are factors of their own."""
+    def products(self, term: Term, factors: list[int] | None = None) -> list[Term]:
+        """Return the term times each of `factors`, by default the basic ones. Powers of one signal are factors of their own."""
         powers = {self.signals[index] for index in term if self.factors[index, 1] == POWER}
-        others = (each for each in self.basic if self.factors[each, 1] != POWER or self.signals[each] not in powers)
+        others = (
+            each for each in factors or self.basic if self.factors[each, 1] != POWER or self.signals[each] not in powers
+        )
         return [tuple(sorted((*term, each))) for each in others] if len(term) < MOST_FACTORS else []
 
 
@@ -62,15 +70,16 @@ def goes_round(values: Array) -> bool:
     return bool(np.abs(values).max() > 0.75)
 
 
-def _factors_of(axes: Coordinates, signal: int, values: Array) -> list[tuple[float, ...]]:
+def _factors_of(axes: Coordinates, signal: int, values: Array, positions: set[int]) -> list[tuple[float, ...]]:
     """Return rows `(kind, a, b, role)`, where the role is 1 for a basic factor, and 2 for one of a linear model."""
     size, zero = float(np.abs(values).max()), -axes.origin[signal] / axes.scale[signal]
     periodic = signal < axes.n and axes.periodic[signal]
+    slow = periodic or signal in positions
     if periodic and goes_round(values):
         return [(kind, turns * np.pi, 0.0, max(3 - turns, 0)) for turns in (1, 2, 3) for kind in (COSINE, SINE)]
     found: list[tuple[float, ...]] = [(POWER, 1 / size, power, max(3 - power, 0)) for power in range(1, 8)]
     if signal < axes.n and 0.5 < np.ptp(values) * axes.scale[signal] < 40:  # It may be in radians.
-        found += [(kind, axes.scale[signal], axes.origin[signal], 1) for kind in (COSINE, SINE)]
+        found += [(kind, axes.scale[signal], axes.origin[signal], int(slow)) for kind in (COSINE, SINE)]
     if values.min() - np.ptp(values) < zero <= values.min() + 0.02 * np.ptp(values):
         found.append((ROOT, 1 / (values.max() - zero), -zero / (values.max() - zero), 1))
     elif values.min() < zero < values.max():
@@ -104,6 +113,12 @@ class Selection:
         words, (rows, states) = self._words, self._errors.shape
         singles = [(index,) for index in range(len(words.factors))]
         self._offer([*singles, *itertools.chain.from_iterable(words.products((each,)) for each in words.basic)])
+        plain = [int(index) for index in np.flatnonzero(words.first)]
+        for order in (3, 4):
+            if math.comb(len(plain), order) <= _MOST_MIXED:
+                self._offer(
+                    [term for part in itertools.combinations(plain, order - 1) for term in words.products(part, plain)]
+                )
         least = max(_LEAST_GAIN, (_PENALTY * np.log(rows) + 2 * states) / rows)
         while len(self.terms) < most:
             variances = (self._errors**2).sum(axis=0) + self._floor

@@ -16,7 +16,7 @@ _SIGMAS = 4.5
 _LEAST_ROWS, _DEPTH, _CUTS = 60, 6, 24
 # A cut must gain this many times BIC's penalty, and this much log-likelihood per row of its region.
 _PENALTY, _LEAST_GAIN = 4.0, 0.08
-_USUAL_QUANTILE = 0.995
+_USUAL_QUANTILE, _TOGETHER = 0.995, 0.6
 _WINDOWS, _NEIGHBOURED_ROWS = (2, 4, 8, 16, 32, 64), 6000
 # The bias per unit of leverage, and per unit of leverage past the usual, as shares of the bound. plans.h has the same.
 FIT_BIAS, NOVELTY_BIAS = 0.65, 0.3
@@ -24,16 +24,18 @@ FIT_BIAS, NOVELTY_BIAS = 0.65, 0.3
 
 @dataclass(frozen=True, eq=False)
 class ErrorMap:
-    """A tree cuts the states and inputs into regions, each with a bound on the error of each state.
+    """A tree cuts the states and inputs into regions, each with a bound on the error along each direction.
 
     Attributes:
-        nodes: rows `(signal, cut, below, above)`. The signal after the last input is the leverage. A signal of -1
-            marks a region, whose row in `bounds` is `below`.
-        lasting: the share of each state's bound that may keep its sign from step to step.
+        directions: orthonormal rows. They are the states themselves, unless the errors of those go together.
+        nodes: rows `(signal, cut, below, above)`. The signals are the states, the inputs, the predicted states and the
+            leverage. A signal of -1 marks a region, whose row in `bounds` is `below`.
+        lasting: the share of each direction's bound that may keep its sign from step to step.
         usual_leverage: the held-out errors show what the fit misses up to this leverage.
         stretches, stretch_length, misses: as in `MeasuredTube`.
     """
 
+    directions: Array
     nodes: Array
     bounds: Array
     lasting: Array
@@ -42,9 +44,9 @@ class ErrorMap:
     stretch_length: int
     misses: int
 
-    def at(self, points: Array, leverages: Array) -> tuple[Array, Array]:
+    def at(self, points: Array, ahead: Array, leverages: Array) -> tuple[Array, Array]:
         """Return the bounds on the part of the error that varies, and on the bias."""
-        bounds = self.bounds[regions(self.nodes, np.column_stack([points, leverages]))]
+        bounds = self.bounds[regions(self.nodes, np.column_stack([points, ahead, leverages]))]
         far = np.maximum(leverages / self.usual_leverage, 1.0)[:, None]
         return bounds, bounds * (self.lasting * far**1.5 + FIT_BIAS * leverages[:, None] + NOVELTY_BIAS * (far - 1))
 
@@ -64,10 +66,10 @@ def regions(nodes: Array, points: Array) -> Array:
     return nodes[at, 2].astype(int)
 
 
-def grow_tree(points: Array, errors: Array) -> tuple[Array, Array]:
-    """Cut wherever the errors' size clearly differs. Return the nodes, and what each signal's cuts gain per row."""
+def grow_tree(points: Array, errors: Array) -> tuple[Array, float]:
+    """Cut wherever the errors' size clearly differs. Return the nodes, and the log-likelihood gained per row."""
     nodes: list[list[float]] = []
-    gains, squares = np.zeros(points.shape[1]), errors**2 + ERROR_FLOOR**2
+    gains, squares = [0.0], errors**2 + ERROR_FLOOR**2
     least = _PENALTY * errors.shape[1] * np.log(len(points))
 
     def grow(rows: Array, depth: int) -> int:
@@ -75,13 +77,13 @@ def grow_tree(points: Array, errors: Array) -> tuple[Array, Array]:
         nodes.append([-1, 0, sum(node[0] < 0 for node in nodes), 0])
         gain, signal, cut = _best_cut(points[rows], squares[rows]) if depth else (0.0, 0, 0.0)
         if gain > max(least, _LEAST_GAIN * len(rows)):
-            gains[signal] += gain / len(points)
+            gains.append(gain / len(points))
             nodes[own], below = [signal, cut, 0, 0], points[rows, signal] <= cut
             nodes[own][2:] = grow(rows[below], depth - 1), grow(rows[~below], depth - 1)
         return own
 
     grow(np.arange(len(points)), _DEPTH)
-    return np.array(nodes, dtype=np.float64), gains
+    return np.array(nodes, dtype=np.float64), sum(gains)
 
 
 def _best_cut(points: Array, squares: Array) -> tuple[float, int, float]:
@@ -109,9 +111,11 @@ def usual_errors(where: Array, errors: Array) -> Array:
     return np.sqrt(sums / np.bincount(where)[:, None] + ERROR_FLOOR**2)
 
 
-def measure_errors(points: Array, leverages: Array, errors: Array, folds: Array) -> ErrorMap:
-    """Bound held-out errors, which are in the log's order. `folds` says which were held out together."""
-    signals = np.column_stack([points, leverages])
+def measure_errors(points: Array, ahead: Array, leverages: Array, errors: Array, folds: Array) -> ErrorMap:
+    """Bound held-out errors, which are in the log's order. `ahead` are their predictions, and `folds` their parts."""
+    signals = np.column_stack([points, ahead, leverages])
+    directions = _directions(errors)
+    errors = errors @ directions.T
     nodes = grow_tree(signals, errors)[0]
     where = regions(nodes, signals)
     least = _SIGMAS * usual_errors(where, errors)
@@ -124,7 +128,18 @@ def measure_errors(points: Array, leverages: Array, errors: Array, folds: Array)
     length = correlation_time(shares)
     lasting = np.minimum(np.maximum(_lasting_in_time(shares), _lasting_in_place(points, shares)), 1.0)
     usual, misses = float(np.quantile(leverages, _USUAL_QUANTILE)), len(np.unique(np.flatnonzero(missed) // length))
-    return ErrorMap(nodes, bounds, lasting, usual, max(len(errors) // length, 1), length, misses)
+    return ErrorMap(directions, nodes, bounds, lasting, usual, max(len(errors) // length, 1), length, misses)
+
+
+def _directions(errors: Array) -> Array:
+    """Return the principal directions of the errors, with spikes cut down to the usual size."""
+    sizes = np.linalg.norm(errors, axis=1, keepdims=True) + ERROR_FLOOR
+    tamed = errors / np.maximum(sizes / np.median(sizes), 1.0)
+    covariance = tamed.T @ tamed / len(tamed) + ERROR_FLOOR**2 * np.eye(errors.shape[1])
+    deviations = np.sqrt(np.diag(covariance))
+    if np.abs(np.tril(covariance / np.outer(deviations, deviations), -1)).max() < _TOGETHER:
+        return np.eye(errors.shape[1])
+    return np.linalg.eigh(covariance)[1].T
 
 
 def _lasting_in_time(shares: Array) -> Array:

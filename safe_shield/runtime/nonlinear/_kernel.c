@@ -4,7 +4,8 @@
 #include "../plan_calls.h"
 
 /* Writes the length of the plan from each point, or 0. A row of `trials` is a backup and the level at which its plans
- * end; a backup of -1 stands for any, at its own level. A row of `paths` is empty, or has room for a whole plan. */
+ * end; a backup of -1 stands for any, at its own level. Once a named backup fails, its next rows are skipped. `paths` is
+ * None, or has room in each row for a whole plan. */
 VECTORISED static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
     static const char *const types[] = {"d", "d", "d", "d"};
     Plans t;
@@ -16,9 +17,10 @@ VECTORISED static PyObject *probe(PyObject *module, PyObject *const *args, Py_ss
     for (Py_ssize_t row = 0; readable && row < rows->rows; row++) {
         const double *point = row_of(rows, row), *trial = row_of(rows + 1, row);
         double *path = rows[3].type ? row_of(rows + 3, row) : NULL;
-        *row_of(rows + 2, row) = trial[0] >= 0 && trial[0] < t.backups
-                                     ? roll_out(&t, (int)trial[0], trial[1], point, 1, 1, path, work)
-                                     : plans_probe(&t, point, 1, path, work);
+        double *length = row_of(rows + 2, row);
+        if (!(trial[0] >= 0 && trial[0] < t.backups)) *length = plans_probe(&t, point, 1, path, work);
+        else if (row && trial[-2] == trial[0] && length[-1] == 0) *length = 0;
+        else *length = roll_out(&t, (int)trial[0], trial[1], point, 1, 1, path, work);
     }
     return close_call(rows, 4, work, readable);
 }

@@ -41,12 +41,10 @@ def find_levels(t: NonlinearTables) -> Array:
         tried = tried * _SHRINK
         open_ = (levels[:count] == 0) & (tried > 0)
         passes = open_ & _box_is_clear(t, t.homes[:count], np.where(free, 1.0, tried[:, None] * reach))
-        # The few most telling points come first, as most levels fail on them.
-        for part in (slice(0, 2 * t.carried), slice(2 * t.carried, None)):
-            if (rows := np.flatnonzero(passes)).size:
-                starts = homes[rows, None] + tried[rows, None, None] * offsets[rows, part] + turns[rows, part]
-                trials = np.repeat(np.column_stack([rows, tried[rows]]), starts.shape[1], axis=0)
-                passes[rows] = plan_lengths(t, starts.reshape(-1, t.carried), trials).reshape(len(rows), -1).all(axis=1)
+        if (rows := np.flatnonzero(passes)).size:
+            starts = homes[rows, None] + tried[rows, None, None] * offsets[rows] + turns[rows]
+            trials = np.repeat(np.column_stack([rows, tried[rows]]), starts.shape[1], axis=0)
+            passes[rows] = plan_lengths(t, starts.reshape(-1, t.carried), trials).reshape(len(rows), -1).all(axis=1)
         levels[:count], passed = np.where(passes & passed, tried, levels[:count]), passes
         if not open_.any():
             break

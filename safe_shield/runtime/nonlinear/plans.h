@@ -15,7 +15,7 @@ typedef struct {
     double usual_leverage, most_leverage, narrowing, most_widening;
     const double *picks, *sines, *zero, *unit, *periodic, *kept, *low, *high, *moved, *rest_action, *action_unit,
         *action_low, *action_high, *action_rate, *input_low, *input_high, *input_rate, *safe_rows, *safe_bounds, *factor,
-        *term, *coefficients, *whiten, *node, *bounds, *lasting, *homes, *costs, *efforts, *levels;
+        *term, *coefficients, *whiten, *node, *directions, *bounds, *lasting, *homes, *costs, *efforts, *levels;
     Fences fences;
     int q, size, memory_size, work_size; /* `carried` counts the states and the last inputs; `q` is always 0 */
 } Plans;
@@ -53,8 +53,8 @@ static inline long plans_open(Plans *t, const double *packed) {
     TAKE(action_high, t->actions), TAKE(action_rate, t->actions), TAKE(input_low, m), TAKE(input_high, m);
     TAKE(input_rate, m), TAKE(safe_rows, t->safe_count * t->states), TAKE(safe_bounds, t->safe_count);
     TAKE(factor, 4 * t->factors), TAKE(term, 5 * t->terms), TAKE(coefficients, t->terms * n), TAKE(whiten, BANDED(t->terms));
-    TAKE(node, 4 * t->nodes), TAKE(bounds, t->regions * n), TAKE(lasting, n), TAKE(homes, t->backups * size);
-    TAKE(costs, t->backups * c * c), TAKE(efforts, t->backups * m), TAKE(levels, t->backups);
+    TAKE(node, 4 * t->nodes), TAKE(directions, n * n), TAKE(bounds, t->regions * n), TAKE(lasting, n);
+    TAKE(homes, t->backups * size), TAKE(costs, t->backups * c * c), TAKE(efforts, t->backups * m), TAKE(levels, t->backups);
 #undef TAKE
     return (long)(fences_open(&t->fences, at) - packed);
 }
@@ -111,10 +111,13 @@ static inline void predict(const Plans *t, const double *point, int first, doubl
 }
 
 /* Writes the bounds on the error of the last prediction, as error_map.py does, and says whether the log speaks for it. */
-static inline int bound_errors(const Plans *t, const double *point, double *noise, double *bias, double *work) {
+static inline int bound_errors(const Plans *t, const double *point, const double *next, double *noise, double *bias, double *work) {
     const double h = sqrt(squared_length(t->whiten, TERMS(work), t->terms)), far = greater(h / t->usual_leverage, 1);
     const double *node = t->node;
-    while (node[0] >= 0) node = t->node + 4 * (int)node[(node[0] < t->size ? point[(int)node[0]] : h) <= node[1] ? 2 : 3];
+    for (int at; (at = (int)node[0]) >= 0;) {
+        const double value = at < t->size ? point[at] : at < t->size + t->n ? next[at - t->size] : h;
+        node = t->node + 4 * (int)node[value <= node[1] ? 2 : 3];
+    }
     for (int i = 0; i < t->n; i++) {
         noise[i] = t->bounds[(int)node[2] * t->n + i];
         bias[i] = noise[i] * (t->lasting[i] * far * sqrt(far) + 0.65 * h + 0.3 * (far - 1));
@@ -270,7 +273,12 @@ static inline void widen_tube(const Plans *t, const double *noise, const double 
     carry(c, c, product, JACOBIAN(work), spread);
     carry(c, n, drift, JACOBIAN(work), product);
     copy(drift, product, n * c);
-    for (int i = 0; i < n; i++) spread[i * c + i] += width * width * noise[i] * noise[i], drift[i * c + i] += width * bias[i];
+    for (int k = 0; k < n; k++)
+        for (int i = 0; i < n; i++) {
+            const double *direction = t->directions + k * n, along = width * direction[i];
+            drift[k * c + i] += along * bias[k];
+            for (int j = 0; j < n && along != 0; j++) spread[i * c + j] += along * width * direction[j] * noise[k] * noise[k];
+        }
     for (int i = 0; i < n; i++) {
         around[i] = sqrt(greater(spread[i * c + i], 0));
         for (int j = 0; j < n; j++) around[i] += fabs(drift[j * c + i]);
@@ -313,7 +321,7 @@ static inline int roll_out(const Plans *t, int backup, double level, const doubl
         if (t->fences.joints && !within_limits(t, point, around, 0, 1)) return 0;
         take_factors(t, point, steered ? t->carried : 0, work);
         predict(t, point, 0, next, work);
-        if (!bound_errors(t, point, noise, bias, work)) return 0;
+        if (!bound_errors(t, point, next, noise, bias, work)) return 0;
         if (age > 1) close_loop(t, backup, &choice, work);
         widen_tube(t, noise, bias, width, around, work);
         copy(point, next, t->carried);
@@ -473,12 +481,13 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
     if (!within_limits(t, now, none, 0, 1)) code = PLAN_VIOLATION;
     take_factors(t, now, 0, work);
     predict(t, now, t->carried, next, work);
-    const int familiar = bound_errors(t, now, noise, bias, work), blind = !read_measurement(t, measurement, seen);
+    const int familiar = bound_errors(t, now, next, noise, bias, work), blind = !read_measurement(t, measurement, seen);
     for (int i = 0; i < t->n; i++) {
         /* A missing value is replaced by its prediction, as far as that stays where the model means something. */
         now[i] = isnan(seen[i]) ? clip(next[i], lesser(t->low[i], now[i]), greater(t->high[i], now[i])) : seen[i];
-        if (!isnan(seen[i])) worst = greater(worst, fabs(wrapped(t, i, seen[i] - next[i])) / (noise[i] + bias[i]));
+        seen[i] = wrapped(t, i, seen[i] - next[i]);
     }
+    for (int k = 0; k < t->n && !blind; k++) worst = greater(worst, fabs(dot(t->directions + k * t->n, seen, t->n)) / (noise[k] + bias[k]));
     remember_action(t, memory, action);
     put_box(t, now, none, values, margins);
     if (!blind && !states_clear(&t->fences, values, margins)) code = PLAN_VIOLATION;

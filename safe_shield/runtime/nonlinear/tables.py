@@ -65,6 +65,7 @@ class NonlinearTables:
     coefficients: Array
     whiten: Array
     node: Array  # As in `ErrorMap`.
+    directions: Array
     bounds: Array
     lasting: Array
     homes: Array  # As in `Backups`. A plan ends within its backup's level of the home; 0 marks an unfit backup.
@@ -138,6 +139,7 @@ def lay_out(certificate: NonlinearCertificate, limits: StateLimits, *, local: bo
         coefficients=model.coefficients,
         whiten=np.pad(model.whiten, ((0, 0), (1, 0))),
         node=past_the_lags(errors.nodes),
+        directions=errors.directions,
         bounds=errors.bounds,
         lasting=errors.lasting,
         homes=backups.homes,
