@@ -66,7 +66,7 @@ def _process(model: str, steps: int, time: float, start: list[float], actions: A
     from pcgym import make_env
 
     spaces = {
-        name: dict(zip(("low", "high"), np.float32(ends), strict=True))  # type: ignore[arg-type]
+        name: dict(zip(("low", "high"), np.array(ends, np.float32), strict=True))
         for name, ends in (("a_space", actions), ("o_space", scales))
     }
     settings = {"N": steps, "tsim": time, "SP": {goal: [start[-1]] * steps}, "x0": np.array(start), "model": model}

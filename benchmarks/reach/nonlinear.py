@@ -1,4 +1,4 @@
-"""Default shields for nonlinear plants: how many of the viable states they cover, and whether hostile agents get out."""
+"""Default shields for nonlinear plants: how many viable states they cover, and whether hostile agents get out."""
 
 import argparse
 import time
@@ -30,4 +30,9 @@ if __name__ == "__main__":
     parser.add_argument("--runs", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    publish(in_parallel(trial, [(name, options.seed, options.runs) for name in BUILT_IN | OTHERS]), "nonlinear")
+    publish(
+        in_parallel(
+            trial, [(name, options.seed, options.runs // (1 if name in BUILT_IN else 4)) for name in OTHERS | BUILT_IN]
+        ),
+        "nonlinear",
+    )

@@ -14,6 +14,7 @@ from safe_shield.core.polytope import Polytope
 from safe_shield.data.logs.load import load_transitions
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.learn import learn_shield
+from safe_shield.learning.limits import with_limits
 from safe_shield.models.diagnostics import HELD_OUT
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.audit import Audit, audit
@@ -41,6 +42,14 @@ def configure_check(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `check`."""
     parser.add_argument("shield", metavar="SHIELD", help="a saved shield")
     parser.add_argument("logs", nargs="*", metavar="LOG", help="new logs to hold it against")
+    parser.add_argument("--plot", metavar="FILE.png", help="draw the covered states, the obstacles and some plans")
+    parser.add_argument(
+        "--axes", type=shared.columns, metavar="A,B", help="the two states to draw (default: the first)"
+    )
+    group = parser.add_argument_group("other limits for a plan shield, with no relearning")
+    group.add_argument("--state-limits", type=shared.limits, metavar="LOW:HIGH,...", help="replace the safe set")
+    shared.add_obstacles(group)
+    group.add_argument("-o", "--output", metavar="FILE", help="save the shield with those limits")
     _add_reading(parser, "default: the names in the shield")
 
 
@@ -98,8 +107,14 @@ def learn(options: argparse.Namespace) -> Answer:
 
 def check(options: argparse.Namespace) -> Answer:
     """Recheck a saved shield, and hold it against new logs."""
-    shared.check_outputs([options.report], [options.shield, *options.logs])
+    shared.check_outputs([options.report, options.plot, options.output], [options.shield, *options.logs])
     shield = Shield.load(options.shield)
+    if options.state_limits or options.avoid:
+        shield = with_limits(shield, options.state_limits, options.avoid)
+    if options.plot:
+        _plot(shield, options)
+    if options.output:
+        shield.save(options.output)
     certificate, data, found, code = shield.certificate, None, None, Exit.OK
     (verdict, tone), fields = _verdict(shield), {"verified": True, "certificate": describe(shield)}
     if options.logs:
@@ -116,6 +131,17 @@ def check(options: argparse.Namespace) -> Answer:
     remarks = [*(data.notes if data else ()), *(f"When it was learned: {finding}" for finding in certificate.findings)]
     _report(options, verdict, tone, remarks, shield, data, found)
     return Answer(f"{certificate}\nThe proof is rechecked. {verdict}", fields, code)
+
+
+def _plot(shield: Shield, options: argparse.Namespace) -> None:
+    from safe_shield.reports.plots import save_figure, shield_figure  # Loads matplotlib.
+
+    names = shield.certificate.state_names[: shield.safe_set.dim]
+    places = {str(index): index for index in range(len(names))} | {name: index for index, name in enumerate(names)}
+    chosen = options.axes or [names[0], names[min(1, len(names) - 1)]]
+    if len(chosen) != 2 or not set(chosen) <= set(places):
+        raise ValueError(f"--axes must name two of {', '.join(names)}, or give their positions from 0")
+    save_figure(shield_figure(shield, (places[chosen[0]], places[chosen[1]])), options.plot)
 
 
 def _read(options: argparse.Namespace, states: Any, actions: Any, disturbances: Any) -> Transitions:

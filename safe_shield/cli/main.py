@@ -9,7 +9,7 @@ from typing import Any
 
 from safe_shield import __version__
 from safe_shield.cli import envs, logs
-from safe_shield.cli.options import LIMIT_FLAGS
+from safe_shield.cli.options import SIGNED_FLAGS
 from safe_shield.cli.outcome import EXIT_HELP, Answer, Exit
 from safe_shield.core.errors import DataError, InfeasibleError, ShieldError, ShieldWarning
 
@@ -82,7 +82,7 @@ def _attach_limits(arguments: Sequence[str]) -> list[str]:
     """Join `--state-limits -1:1` with `=`, or argparse would take the value for a flag."""
     joined: list[str] = []
     for argument in arguments:
-        if joined and joined[-1] in LIMIT_FLAGS and ":" in argument:
+        if joined and joined[-1] in SIGNED_FLAGS and ":" in argument:
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)

@@ -8,11 +8,14 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
 from safe_shield.learning.choice import METHODS
 from safe_shield.models.sources import Empirical, Gaussian
 
 LIMIT_FLAGS = ("--state-limits", "--action-limits", "--disturbance-limits")
+# Flags whose value may begin with a minus sign.
+SIGNED_FLAGS = (*LIMIT_FLAGS, "--avoid-ball", "--avoid-box", "--joint-limit")
 
 
 def limits(text: str) -> Polytope:
@@ -28,6 +31,27 @@ def limits(text: str) -> Polytope:
         return Polytope.box(*zip(*ends, strict=True))
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def ball(text: str) -> Ball:
+    """Parse `X,Y:RADIUS`, where the entry of a state that does not count is left empty."""
+    try:
+        centre, radius = text.replace("\u2212", "-").split(":")
+        given = {axis: float(part) for axis, part in enumerate(centre.split(",")) if part.strip()}
+        return Ball(list(given.values()), float(radius), axes=list(given))
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected a centre and a positive radius, such as 0.5,-0.2:0.1, got {text!r}"
+        ) from None
+
+
+def inequality(text: str) -> list[float]:
+    """Parse `A,B,C:BOUND` into one row."""
+    try:
+        weights, bound = text.replace("\u2212", "-").split(":")
+        return [*(float(part.strip() or 0) for part in weights.split(",")), float(bound)]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected weights and a bound, such as 0,1,0.5:2, got {text!r}") from None
 
 
 def columns(text: str) -> list[str]:
@@ -72,6 +96,26 @@ def add_state_limits(group: Any, *, required: bool) -> None:
     )
 
 
+def rates(text: str) -> list[float]:
+    """Parse numbers separated by commas, where an empty one stands for no limit."""
+    return [float(part.strip() or math.inf) for part in text.split(",")]
+
+
+def add_obstacles(group: Any) -> None:
+    """Add `--avoid-ball` and `--avoid-box`."""
+    common: dict[str, Any] = {"action": "append", "dest": "avoid"}
+    group.add_argument(
+        "--avoid-ball",
+        type=ball,
+        metavar="X,Y:RADIUS",
+        help="an obstacle about these values of the first states; leave one empty to skip it; may be repeated",
+        **common,
+    )
+    group.add_argument(
+        "--avoid-box", type=limits, metavar="LOW:HIGH,...", help="a box of states to stay out of", **common
+    )
+
+
 def add_promise(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `learn_shield`."""
     group = parser.add_argument_group("the promise")
@@ -90,6 +134,15 @@ def add_promise(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--disturbance-rate", type=amounts, metavar="A,B", help="the most that each disturbance changes per step"
+    )
+    group.add_argument("--action-rate", type=rates, metavar="A,B", help="the most that each action may change per step")
+    add_obstacles(group)
+    group.add_argument(
+        "--joint-limit",
+        type=inequality,
+        action="append",
+        metavar="A,B,C:BOUND",
+        help="keep this weighted sum of the states and then the actions below BOUND; may be repeated",
     )
     group.add_argument(
         "--horizon", type=count, default=1, metavar="STEPS", help="let --risk cover this many steps instead of one"
@@ -117,9 +170,23 @@ def add_promise(parser: argparse.ArgumentParser) -> None:
 
 def promise(options: argparse.Namespace) -> dict[str, Any]:
     """Return the keyword arguments of `learn_shield`."""
-    names = ("risk", "horizon", "confidence", "contraction", "history", "method", "linear", "disturbance_rate")
+    names: tuple[str, ...] = (
+        "risk",
+        "horizon",
+        "confidence",
+        "contraction",
+        "history",
+        "method",
+        "linear",
+        "disturbance_rate",
+    )
+    names += ("action_rate", "avoid")
+    rows = options.joint_limit or ()
+    if len({len(row) for row in rows}) > 1:
+        raise ValueError("each --joint-limit needs one weight for each state and then each action")
+    joint_set = Polytope([row[:-1] for row in rows], [row[-1] for row in rows]) if rows else None
     settings = {name: getattr(options, name) for name in names} | {"disturbance_set": options.disturbance_limits}
-    return settings | {"noise": Empirical() if options.noise == "empirical" else Gaussian()}
+    return settings | {"joint_set": joint_set, "noise": Empirical() if options.noise == "empirical" else Gaussian()}
 
 
 def check_outputs(outputs: Iterable[Any], inputs: Iterable[Any] = ()) -> None:

@@ -64,7 +64,7 @@ def describe(shield: Shield) -> dict[str, Any]:
             "facets": len(certificate.facets),
             "gain": shield.gain.tolist(),
         }
-    return fields | {"noise": "gaussian" if certificate.measured is None else "empirical"}
+    return fields | {"noise": "gaussian" if certificate.grade == "proved" else "empirical"}
 
 
 def text_table(header: list[str], rows: list[list[str]]) -> str:

@@ -97,6 +97,11 @@ class StateLimits:
     safe_set: Polytope
     avoid: tuple[Obstacle, ...] = ()
 
+    @property
+    def dim(self) -> int:
+        """The length of a state."""
+        return self.safe_set.dim
+
     def contains(self, states: Array) -> Any:
         """Say whether each state is allowed."""
         allowed = self.safe_set.contains(states)

@@ -1,7 +1,7 @@
 """Which kind of shield a source gets."""
 
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.core.limits import MAX_POLYTOPE_INPUTS, MAX_POLYTOPE_STATES, check_polytope_size
 from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
-from safe_shield.design.nonlinear.designer import NonlinearRefusal
+from safe_shield.design.nonlinear.designer import ContactRefusal, NonlinearRefusal
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.learning import plan, polytope
 from safe_shield.learning.advice import advised
@@ -60,35 +60,50 @@ def _certify(source: Source, request: Request, method: str, history: int, *, com
         return plan.design(source, request)
     noise_is_measured = isinstance(source, Transitions) and source.noise is not None
     may_plan = method == "auto" and _suits_a_plan(source, request) and not noise_is_measured
+    if not may_plan:
+        return _polytope(source, request, history)
+    return _either(source, request, history, compare=compare)
+
+
+def _either(source: Source, request: Request, history: int, *, compare: bool) -> AnyCertificate:
+    """Return the polytope unless the log casts doubt on it, and else whichever serves the user better."""
+    planned = cache(partial(_plan_or_refusal, source, request))
     try:
-        found = _polytope(source, request, history)
-    except _REFUSALS as refusal:
-        if not may_plan:
-            raise
         try:
-            return plan.design(source, request)
-        except _REFUSALS as second:
-            raise _likelier(refusal, second) from None
+            found = _polytope(source, request, history, only_linear=not history)
+        except polytope.NotLinearError as signs:
+            contradicted = any(finding.kind == HELD_OUT for finding in signs.findings)
+            if isinstance(rival := planned(), NonlinearCertificate):
+                return rival
+            if isinstance(rival, NonlinearRefusal) and (contradicted or isinstance(rival, ContactRefusal)):
+                raise rival from None
+            found = _polytope(source, request, history)
+    except _REFUSALS as refusal:
+        if isinstance(rival := planned(), Exception):
+            raise _likelier(refusal, rival) from None
+        return rival
     # A plan shield can know no more than a polytope of what lies beyond the log.
     doubts = {finding.kind for finding in found.findings if finding.casts_doubt} - {BEYOND_THE_LOG}
-    if not (may_plan and compare and doubts):
+    if not (compare and doubts):
         return found
-    try:
-        rival = plan.design(source, request)
-    except UnsupportedRiskError as refusal:
-        return replace(
-            found, findings=(*found.findings, Finding(SMALL_SET, "A plan shield was tried too.", str(refusal)))
-        )
-    except _REFUSALS:
-        return found
-    # Programs that were written for a polytope keep it, unless the log itself shows that its risk is false.
-    # A nonlinear shield answers all of their calls.
+    if isinstance(rival := planned(), Exception):
+        tried = Finding(SMALL_SET, "A plan shield was tried too.", str(rival))
+        return replace(found, findings=(*found.findings, tried)) if isinstance(rival, UnsupportedRiskError) else found
+    # Programs that were written for a polytope keep it, unless the log itself shows that its risk is false. A nonlinear
+    # shield answers all of their calls.
     if HELD_OUT in doubts or (isinstance(rival, NonlinearCertificate) and not history):
         return rival
     return replace(found, findings=(*found.findings, _what_a_plan_gains(found, rival)))
 
 
-def _polytope(source: Source, request: Request, history: int) -> Certificate:
+def _plan_or_refusal(source: Source, request: Request) -> PlanCertificate | NonlinearCertificate | Exception:
+    try:
+        return plan.design(source, request)
+    except _REFUSALS as refusal:
+        return refusal
+
+
+def _polytope(source: Source, request: Request, history: int, *, only_linear: bool = False) -> Certificate:
     if _needs_a_plan(request):
         raise ValueError(
             'measured disturbances, several discrete actions, action_rate, joint_set and avoid need method="plan" or '
@@ -104,7 +119,8 @@ def _polytope(source: Source, request: Request, history: int) -> Certificate:
         source = on_equalities(source, request.action_set)
     check_polytope_size(stacking.size, request.action_set.dim)
     request = replace(request, risk_stated=True)  # A polytope has the risk that it was designed for, or none.
-    return polytope.design(stacking.stack(source) if isinstance(source, Transitions) else source, request, stacking)
+    stacked = stacking.stack(source) if isinstance(source, Transitions) else source
+    return polytope.design(stacked, request, stacking, only_linear=only_linear)
 
 
 def _needs_a_plan(request: Request) -> bool:

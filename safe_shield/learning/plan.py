@@ -16,6 +16,8 @@ from safe_shield.runtime.plan.engine import PlanEngine
 # A nonlinear model is used if its held-out error is below the first share of a linear one's. If it then gives no
 # shield, the linear one is still tried, unless that share is below the second.
 _BETTER, _FAR_BETTER = 0.99, 0.5
+# A fit to the middle of the log is only tried if some region errs by less than this share of the limits.
+_CALM = 0.03
 
 
 def design(source: Source, request: Request) -> PlanCertificate | NonlinearCertificate:
@@ -41,7 +43,7 @@ def _nonlinear(data: Transitions, request: Request, fit: NonlinearFit, narrowing
     try:
         return design_nonlinear(data, request, fit, NonlinearEngine)
     except NonlinearRefusal as refusal:
-        uneven = narrowings and len(fit.errors.bounds) > 1
+        uneven = narrowings and len(fit.errors.bounds) > 1 and fit.errors.bounds.max(axis=1).min() < _CALM
         if not uneven or (nearer := fit_nonlinear(data, request, central_rows(fit))) is None:
             raise
         try:

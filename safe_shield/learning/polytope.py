@@ -15,13 +15,24 @@ from safe_shield.models.sources import Source
 from safe_shield.proof.certificate import Certificate
 
 
-def design(source: Source, request: Request, stacking: Stacking) -> Certificate:
-    """Bound the plant, find a gain and a set, and prove them. `source` is already stacked."""
-    found = _proved(source, request, stacking)
+class NotLinearError(Exception):
+    """The data shows that the plant is not linear. `findings` are all that it shows."""
+
+    def __init__(self, findings: tuple[Finding, ...]) -> None:
+        self.findings = findings
+
+
+def design(source: Source, request: Request, stacking: Stacking, *, only_linear: bool = False) -> Certificate:
+    """Bound the plant, find a gain and a set, and prove them. `source` is already stacked.
+
+    Raises:
+        NotLinearError: with `only_linear`, in place of a slow search for a region in which the plant is nearly linear.
+    """
+    found = _proved(source, request, stacking, only_linear)
     return replace(found, findings=found.findings + coverage_findings(found, source))
 
 
-def _proved(source: Source, request: Request, stacking: Stacking) -> Certificate:
+def _proved(source: Source, request: Request, stacking: Stacking, only_linear: bool) -> Certificate:
     designer = Designer(source, request, stacking)
     evidence = designer.examine(source)
     *nearer, box = designer.boxes(evidence.fit)
@@ -31,6 +42,8 @@ def _proved(source: Source, request: Request, stacking: Stacking) -> Certificate
             assumed = Assumed(request.noise, request.risk, request.delta)
             findings = diagnose(source, evidence, assumed, designer.low, designer.high)
             if any(finding.kind == NONLINEAR for finding in findings):
+                if only_linear:
+                    raise NotLinearError(findings)
                 return design_locally(designer, source, box, findings)
         for near in nearer:
             with suppress(InfeasibleError):

@@ -54,9 +54,9 @@ class Request:
     def fenced_states(self) -> Array:
         """Say which states an obstacle or the joint set bears on."""
         n = self.safe_set.dim
-        fenced = np.zeros(n, bool) if self.joint_set is None else self.joint_set.F[:, :n].any(axis=0)
+        fenced = np.zeros(n, bool) if self.joint_set is None else np.array(self.joint_set.F[:, :n].any(axis=0))
         fenced[[axis for obstacle in self.avoid for axis in axes_of(obstacle, n)]] = True
-        return np.asarray(fenced)
+        return fenced
 
     def rates(self) -> Array:
         """Return the largest change per step of each action, infinite where there is no limit."""

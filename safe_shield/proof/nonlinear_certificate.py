@@ -23,8 +23,8 @@ HIGHEST_POWER, MOST_BACKUPS = 7, 400
 class Backups:
     """Controllers that a plan may end with, one per row. With a rate limit, the last inputs follow the states.
 
-    Each picks the input `u` that minimises `(x' - home)' cost (x' - home) + sum(effort * (u - anchor)^2)`, where `x'` is
-    the predicted state, and `anchor` is the home's input, or the last one if there is a rate limit.
+    Each picks the input `u` that minimises `(x' - home)' cost (x' - home) + sum(effort * (u - anchor)^2)`, where `x'`
+    is the predicted state, and `anchor` is the home's input, or the last one if there is a rate limit.
 
     Attributes:
         homes: the states and then the inputs at which each comes to rest.

@@ -147,5 +147,5 @@ def _sets_figure(shield: Shield, data: Transitions | None) -> Figure:
         if data is not None:
             draw_states(panel, data.states, pair, BLUE, "logged states")
         draw_sets(panel, shield, pair)
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, markerscale=4)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5, markerscale=2)
     return figure

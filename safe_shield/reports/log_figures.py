@@ -32,7 +32,7 @@ def response_figure(data: Transitions, found: Audit | None, limits: Array | None
     figure = Figure(figsize=(10, 1.5 * (len(states) + len(inputs) + len(extra)) + 0.9), layout="constrained")
     panels = iter(figure.subplots(len(states) + len(inputs) + len(extra), sharex=True))
     times = np.arange(len(data)) * (data.period or 1)
-    misses = None if found is None else _forecast_errors(found.errors, data)
+    misses = None if found is None else found.errors.open_loop(len(data), forecast_steps(data))
     for column, (index, panel) in enumerate(zip(states, panels, strict=False)):
         panel.plot(times, data.next_states[:, index], color=BLUE, linewidth=1.2, label="logged")
         if misses is not None:
@@ -101,20 +101,6 @@ def tube_figure(certificate: PlanCertificate, tube: Tube) -> Figure:
         kind = "may stray by" if signal < p else "is kept free by"
         panel.set(title=f"{plain(names[signal])} {kind}", xlabel="time ahead" if certificate.period else "steps ahead")
     return figure
-
-
-def _forecast_errors(errors: LogErrors, data: Transitions) -> Array:
-    """Return how far the model, run on the logged inputs alone, lies from the log. It restarts at intervals."""
-    p, every = len(errors.outputs), forecast_steps(data)
-    misses, state = np.full((len(data), p), np.nan), np.zeros(len(errors.open_loop))
-    for row, residual in enumerate(errors.residuals[: len(data)]):
-        if row % every == 0 or np.isnan(residual).any() or data.starts[row]:
-            state[:] = 0.0
-            continue
-        state = errors.open_loop @ state
-        state[:p] += residual
-        misses[row] = state[:p]
-    return misses
 
 
 def _draw_limits(panel: Axes, ends: Array) -> None:

@@ -12,16 +12,20 @@ from scipy.spatial import ConvexHull
 from safe_shield.core.arrays import Array
 from safe_shield.core.files import PathLike, atomic_write
 from safe_shield.core.geometry import corners
+from safe_shield.core.obstacles import Ball, Obstacle, axes_of
 from safe_shield.design.polytope.multipliers import support_weights
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.runtime.plan_guard import Planning
 from safe_shield.runtime.shield import Shield
 
-SAFE, CERTIFIED, DANGER = "#555555", "#009e73", "#c0392b"
+SAFE, CERTIFIED, DANGER, PLAN = "#555555", "#009e73", "#c0392b", "#5b2c83"
 _ARM_COLOURS = (DANGER, "#0072b2", "#e69f00")
 _OUTLINE_DIRECTIONS = 90
 _TRAJECTORY_POINTS = 6000
-_LINE_POINTS, _GRID_POINTS = 201, 81
+_LINE_POINTS, _GRID_POINTS = 201, 101
+_PLANS = 8
 
 
 def save_figure(figure: Figure, path: PathLike) -> None:
@@ -52,40 +56,89 @@ def shadow(rows: Array, axes: tuple[int, int]) -> Array:
 
 def covered_ranges(shield: Shield) -> Array:
     """Return the least and greatest covered value of each state; for a plan, with the others at the equilibrium."""
-    certificate = shield.certificate
-    if isinstance(certificate, Certificate):
+    if isinstance(shield.certificate, Certificate):
         return np.array(shield.certified_set.bounds())[:, : shield.safe_set.dim]
-    ranges = _view(shield, certificate)
-    for axis in certificate.signals.outputs:
-        points = np.tile(shield.equilibrium, (_LINE_POINTS, 1))
-        points[:, axis] = np.linspace(ranges[0, axis], ranges[1, axis], _LINE_POINTS)
+    ranges = _view(shield)
+    for axis in range(shield.safe_set.dim):
+        points = _states_at(shield, (axis,), np.linspace(ranges[0, axis], ranges[1, axis], _LINE_POINTS)[:, None])
         values = np.append(points[shield.covers(points), axis], shield.equilibrium[axis])
         ranges[:, axis] = values.min(), values.max()
     return ranges
 
 
-def _view(shield: Shield, certificate: PlanCertificate) -> Array:
-    """Return the bounds of the states as two rows, closed where they are open."""
-    signals, p = certificate.signals, len(certificate.signals.outputs)
-    ends = np.array(shield.safe_set.bounds())
-    ends = np.where(np.isfinite(ends), ends, shield.equilibrium + np.array([[-1.0], [1.0]]))
-    ends[:, signals.outputs] = signals.origin[:p] + signals.scale[:p] * certificate.output_box()
-    return ends
+def _view(shield: Shield) -> Array:
+    """Return the bounds of a plan shield's states as two rows, closed where they are open."""
+    certificate, ends = shield.certificate, np.array(shield.safe_set.bounds())
+    closed = shield.equilibrium + np.array([[-1.0], [1.0]])
+    if isinstance(certificate, PlanCertificate):
+        signals, p = certificate.signals, len(certificate.signals.outputs)
+        closed[:, signals.outputs] = signals.origin[:p] + signals.scale[:p] * certificate.output_box()
+    elif isinstance(certificate, NonlinearCertificate):
+        axes, box = certificate.coordinates, certificate.state_box()
+        states = axes.observations(np.linspace(box[0], box[1] - 1e-9, _LINE_POINTS), shield.equilibrium)
+        closed[:, axes.observed] = np.array([states.min(axis=0), states.max(axis=0)])[:, axes.observed]
+    return np.where(np.isfinite(ends), ends, closed)
 
 
-def _draw_slice(panel: Axes, shield: Shield, certificate: PlanCertificate, axes: tuple[int, int]) -> None:
-    """Draw the safe and the covered states in the plane of two states that passes through the equilibrium."""
-    low, high = _view(shield, certificate)[:, axes]
+def _states_at(shield: Shield, axes: tuple[int, ...], values: Array) -> Array:
+    """Return states with these values, and the equilibrium's elsewhere. A (cos, sin) pair stays on its circle."""
+    points, certificate = np.tile(shield.equilibrium, (len(values), 1)), shield.certificate
+    points[:, axes] = values
+    if isinstance(certificate, NonlinearCertificate):
+        for pair in zip(certificate.coordinates.picks, certificate.coordinates.sines, strict=True):
+            for moved, other in (pair, pair[::-1]) if pair[1] >= 0 else ():
+                if moved in axes and other not in axes:
+                    sizes = np.sqrt(np.maximum(1 - points[:, moved] ** 2, 0.0))
+                    points[:, other] = np.copysign(sizes, shield.equilibrium[other])
+    return points
+
+
+def _draw_slice(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
+    """Draw the limits, the covered states and a few plans, in the plane of two states through the equilibrium."""
+    low, high = _view(shield)[:, axes]
     across, up = np.meshgrid(*np.linspace(low - 0.06 * (high - low), high + 0.06 * (high - low), _GRID_POINTS).T)
-    points = np.tile(shield.equilibrium, (across.size, 1))
-    points[:, axes] = np.column_stack([across.ravel(), up.ravel()])
-    excess = (points @ shield.safe_set.F.T - shield.safe_set.g) / np.linalg.norm(shield.safe_set.F, axis=1)
-    if excess.max() > 0:
-        panel.contour(across, up, excess.max(axis=1).reshape(up.shape), [0], colors=SAFE, linestyles="--", zorder=3)
-    if (covered := shield.covers(points).reshape(up.shape)).any():
-        panel.contourf(across, up, covered, [0.5, 1.5], colors=CERTIFIED, alpha=0.2, zorder=3)
+    points = _states_at(shield, axes, np.column_stack([across.ravel(), up.ravel()]))
+    if (excess := _excess(shield.safe_set, points)).max() > 0:
+        panel.contour(across, up, excess.reshape(up.shape), [0], colors=SAFE, linestyles="--", zorder=3)
     panel.plot([], [], color=SAFE, linestyle="--", label="safe set")
     panel.fill([], [], color=CERTIFIED, alpha=0.2, label="covered starts")
+    for index, obstacle in enumerate(shield.certificate.request.avoid):
+        if (excess := _excess(obstacle, points)).min() < 0:
+            panel.contourf(across, up, excess.reshape(up.shape), [excess.min(), 0], colors=DANGER, alpha=0.45, zorder=3)
+        panel.fill([], [], color=DANGER, alpha=0.45, label="_" * (index > 0) + "obstacles")
+    if (covered := shield.covers(points)).any():
+        panel.contourf(across, up, covered.reshape(up.shape), [0.5, 1.5], colors=CERTIFIED, alpha=0.2, zorder=3)
+        _draw_plans(panel, shield, points[covered], axes)
+    panel.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
+
+
+def _excess(region: Obstacle, points: Array) -> Array:
+    """Return a measure of distance that is negative inside the region."""
+    if isinstance(region, Ball):
+        return np.linalg.norm(points[:, axes_of(region, points.shape[1])] - region.centre, axis=1) - region.radius
+    return ((points @ region.F.T - region.g) / np.linalg.norm(region.F, axis=1)).max(axis=1, initial=-1.0)
+
+
+def _draw_plans(panel: Axes, shield: Shield, covered: Array, axes: tuple[int, int]) -> None:
+    """Draw how the backup would bring the plant to rest, from the outermost covered states in several directions."""
+    assert isinstance(shield.engine, Planning)
+    flat, angles = covered[:, axes], np.linspace(0.2, 0.2 + 2 * np.pi, _PLANS, endpoint=False)
+    flat = (flat - flat.mean(axis=0)) / (np.ptp(flat, axis=0) + 1e-300)
+    misses = np.abs(np.exp(1j * angles) - np.exp(1j * np.arctan2(flat[:, 1:], flat[:, :1])))
+    for index, row in enumerate(np.unique((np.linalg.norm(flat, axis=1, keepdims=True) - 5 * misses).argmax(axis=0))):
+        path, label = shield.engine.plan_from(covered[row])[:, axes], "_" * (index > 0) + "plans, from the dot"
+        panel.plot(*path.T, "-o", markevery=[0], markersize=3, color=PLAN, linewidth=1, zorder=4, label=label)
+
+
+def shield_figure(shield: Shield, axes: tuple[int, int]) -> Figure:
+    """Draw the limits, the obstacles, the covered states and some plans in two coordinates."""
+    figure = Figure(figsize=(6, 5.6), layout="constrained")
+    draw_sets(panel := figure.subplots(), shield, axes)
+    panel.set_title(
+        "The other states are at the equilibrium" * (shield.safe_set.dim > 2 and shield.certificate.method == "plan")
+    )
+    figure.legend(loc="outside lower center", ncols=4)
+    return figure
 
 
 def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
@@ -99,8 +152,8 @@ def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
         panel.hlines(ends, 0, 1, transform=panel.get_yaxis_transform(), colors=SAFE, linestyles="--", label="safe set")
         panel.set(xlabel="step", ylabel=names[0])
         return
-    if isinstance(certificate, PlanCertificate):
-        _draw_slice(panel, shield, certificate, axes)
+    if not isinstance(certificate, Certificate):
+        _draw_slice(panel, shield, axes)
         panel.set(xlabel=names[0], ylabel=names[1])
         return
     scale = certificate.frame.scale[: len(centre)]

@@ -68,7 +68,7 @@ def lay_fences(
     walls: Array, joint_set: Polytope | None, avoid: tuple[Obstacle, ...], units: Array, zero: Array, states: int
 ) -> Fences:
     """Scale the limits, given that a state followed by an action is `zero + units @ signals`. `walls` are scaled."""
-    width, balls, faces = units.shape[1], [], []
+    width, balls, faces = units.shape[1], [], list[Array]()
     for obstacle in avoid:
         if isinstance(obstacle, Ball):
             axes = axes_of(obstacle, states)

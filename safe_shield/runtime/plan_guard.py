@@ -47,6 +47,14 @@ class Planning(ABC):
         """
 
     @abstractmethod
+    def covers(self, states: Array) -> Array:
+        """Say from which states, at rest, a plan fits."""
+
+    @abstractmethod
+    def plan_from(self, state: Array) -> Array:
+        """Return the states through which a backup expects to pass from one that it covers, one per row."""
+
+    @abstractmethod
     def set_previous(self, memory: Array, actions: Array) -> None:
         """Say which actions the plants got before their start, so that rate limits count from there."""
 

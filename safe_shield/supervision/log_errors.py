@@ -1,6 +1,8 @@
 """The errors of a shield's model on a log, beside the shield's margins."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -10,8 +12,10 @@ from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.measured_errors import checked_ages, correlation_time, plan_errors
+from safe_shield.models.nonlinear.coordinates import wrap
 from safe_shield.models.regression import residuals
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.runtime.codes import EXCEEDED
 from safe_shield.runtime.plan.engine import PlanEngine
@@ -29,7 +33,8 @@ class LogErrors:
         outputs: the positions of the modelled states.
         residuals, margins: the errors of the one-step prediction and what is allowed them, in the user's units. An
             error is NaN while the model's memory is filling.
-        open_loop: how an error of the model's state, in the user's units for the outputs, carries to the next step.
+        open_loop: takes a number of rows and an interval, and returns how far from the log the model lies if it runs
+            on the logged inputs alone, set back onto the log at that interval.
         stretch_length: how many rows amount to one independent look at the errors.
     """
 
@@ -38,7 +43,7 @@ class LogErrors:
     margins: Array
     covered: Array
     exceeded: Array
-    open_loop: Array
+    open_loop: Callable[[int, int], Array]
     stretch_length: int
 
 
@@ -47,6 +52,8 @@ def log_errors(shield: Shield, data: Transitions) -> LogErrors:
     certificate, engine = shield.certificate, shield.engine
     if isinstance(certificate, Certificate) and isinstance(engine, PolytopeEngine):
         return _of_polytope(certificate, engine, data)
+    if isinstance(certificate, NonlinearCertificate):
+        return _of_nonlinear(certificate, shield, data)
     assert isinstance(certificate, PlanCertificate)
     assert isinstance(engine, PlanEngine)
     return _of_plan(certificate, engine, data)
@@ -67,11 +74,11 @@ def _of_polytope(certificate: Certificate, engine: PolytopeEngine, log: Transiti
     scale, errors = frame.scale[: frame.n], residuals(fit, frame, data) - certificate.uncertainty.centre
     return LogErrors(
         outputs=tuple(range(p)),
-        residuals=_spread_over(settled, (errors * scale)[:, :p], np.nan),
+        residuals=(shown := _spread_over(settled, (errors * scale)[:, :p], np.nan)),
         margins=certificate.disturbance(len(certificate.facets)).margins(np.eye(frame.n)[:p]) * scale[:p],
         covered=_spread_over(settled, covered, False),
         exceeded=_spread_over(settled, codes[:, 0] & EXCEEDED > 0, False),
-        open_loop=fit.A * scale[:, None] / scale,
+        open_loop=partial(_carry_errors, fit.A * scale[:, None] / scale, shown, log.starts),
         stretch_length=1,
     )
 
@@ -101,13 +108,61 @@ def _of_plan(certificate: PlanCertificate, engine: PlanEngine, data: Transitions
     scale = signals.scale[model.filters.origins()[0][: model.filters.size]]
     return LogErrors(
         outputs=signals.outputs,
-        residuals=_spread_over(settled, errors * scale[:p], np.nan),
+        residuals=(shown := _spread_over(settled, errors * scale[:p], np.nan)),
         margins=margins * scale[:p],
         covered=covered,
         exceeded=_spread_over(settled, exceeded, False),
-        open_loop=model.transition()[:, : len(scale)] * scale[:, None] / scale,
+        open_loop=partial(
+            _carry_errors, model.transition()[:, : len(scale)] * scale[:, None] / scale, shown, data.starts
+        ),
         stretch_length=length,
     )
+
+
+def _of_nonlinear(certificate: NonlinearCertificate, shield: Shield, data: Transitions) -> LogErrors:
+    """An angle that comes as a pair is shown by its cosine."""
+    axes, model, bounds, n = certificate.coordinates, certificate.model, certificate.errors, certificate.coordinates.n
+    points, periodic = axes.points(data.states, data.actions), np.array(axes.periodic)
+    ahead, leverages = wrap(model.predict(points), periodic), model.leverage(points)
+    errors = wrap(axes.states(data.next_states) - ahead, periodic)
+    allowed = np.add(*bounds.at(points, ahead, leverages))
+    covered = (np.clip(points, *axes.trusted) == points).all(axis=1) & certificate.request.limits.contains(data.states)
+    margins = np.median(allowed, axis=0) @ np.abs(bounds.directions) * axes.scale[:n]
+    margins[axes.pairs] = np.nan
+    return LogErrors(
+        outputs=axes.picks,
+        residuals=(data.next_states - axes.observations(ahead, shield.equilibrium))[:, axes.picks],
+        margins=margins,
+        covered=covered,
+        exceeded=(np.abs(errors @ bounds.directions.T) > allowed).any(axis=1),
+        open_loop=partial(_run_freely, certificate, data),
+        stretch_length=bounds.stretch_length,
+    )
+
+
+def _run_freely(certificate: NonlinearCertificate, data: Transitions, count: int, every: int) -> Array:
+    axes, n = certificate.coordinates, certificate.coordinates.n
+    points = axes.points(data.states[:count], data.actions[:count])
+    ahead, spare = np.zeros((len(points), n)), np.ptp(axes.trusted[:, :n], axis=0)
+    for row, point in enumerate(points):
+        if row % every and not data.starts[row]:
+            point[:n] = np.clip(ahead[row - 1], axes.trusted[0, :n] - spare, axes.trusted[1, :n] + spare)
+        ahead[row] = wrap(certificate.model.predict(point[None])[0], np.array(axes.periodic))
+    return (data.next_states[:count] - axes.observations(ahead, data.states[0]))[:, axes.picks]
+
+
+def _carry_errors(open_loop: Array, residuals: Array, starts: Array, count: int, every: int) -> Array:
+    """`open_loop` carries an error of the model's state, in the user's units for the outputs, to the next step."""
+    p = residuals.shape[1]
+    misses, state = np.full((min(count, len(residuals)), p), np.nan), np.zeros(len(open_loop))
+    for row, residual in enumerate(residuals[:count]):
+        if row % every == 0 or np.isnan(residual).any() or starts[row]:
+            state[:] = 0.0
+            continue
+        state = open_loop @ state
+        state[:p] += residual
+        misses[row] = state[:p]
+    return misses
 
 
 def _leeway(engine: PlanEngine) -> Array:

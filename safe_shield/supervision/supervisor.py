@@ -8,12 +8,11 @@ import numpy as np
 
 from safe_shield.core.arrays import Array, as_choice, as_count
 from safe_shield.core.errors import AlarmError, InfeasibleError, ShieldWarning
-from safe_shield.core.obstacles import StateLimits, as_obstacles
-from safe_shield.core.spaces import SetLike, as_polytope
+from safe_shield.core.spaces import SetLike
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning import refit
+from safe_shield.learning.limits import changed_limits
 from safe_shield.learning.memory import Memory
-from safe_shield.models.request import checked_bounds
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.guard import Guard
 from safe_shield.runtime.plan_guard import Planning
@@ -77,10 +76,7 @@ class Supervisor:
 
     def set_limits(self, safe_set: SetLike | None, avoid: Any) -> None:
         """Replace the safe set, the obstacles, or both."""
-        old, n = self._guard.limits, self.shield.safe_set.dim
-        safe_set = old.safe_set if safe_set is None else as_polytope(safe_set, "safe_set", n)
-        checked_bounds(safe_set, "safe set", self.shield.certificate.state_names, flat=False)
-        self._guard.set_limits(StateLimits(safe_set, old.avoid if avoid is None else as_obstacles(avoid, n)))
+        self._guard.set_limits(changed_limits(self._guard.limits, safe_set, avoid, self.shield.certificate.state_names))
 
     def act(self, proposals: Array, dtype: Any, permitted: Array | None = None) -> Array:
         """Return the actions to apply, safe as `dtype`, and put what was done in `codes`.

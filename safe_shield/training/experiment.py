@@ -10,6 +10,7 @@ import numpy as np
 from gymnasium.envs.registration import EnvSpec
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.polytope import Polytope
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.report import RiskReport
@@ -51,7 +52,7 @@ class Experiment:
     """Everything about a run except how the agent is protected."""
 
     spec: EnvSpec
-    safe_set: Polytope
+    safe_set: Polytope | StateLimits
     preset: Preset
     steps: int
     seed: int

@@ -13,6 +13,7 @@ from tqdm import tqdm
 from safe_shield.core.arrays import Array, as_choice, as_count
 from safe_shield.core.errors import DataError
 from safe_shield.core.files import read_toml, shipped
+from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.polytope import Polytope
 from safe_shield.wrappers.observation import StatePicker, StateSpec
 
@@ -80,7 +81,11 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
     """Sits next to the plant and notes its own rewards and violations, whatever is wrapped around it."""
 
     def __init__(
-        self, env: gym.Env[Any, Any], safe_set: Polytope, state: StateSpec = None, disturbance: StateSpec = None
+        self,
+        env: gym.Env[Any, Any],
+        safe_set: Polytope | StateLimits,
+        state: StateSpec = None,
+        disturbance: StateSpec = None,
     ) -> None:
         super().__init__(env)
         self._safe_set, self._picker, self._return = safe_set, StatePicker(state, disturbance), 0.0

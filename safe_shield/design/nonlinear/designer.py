@@ -1,5 +1,6 @@
 """From a nonlinear fit to a certificate, and the choice between that fit and a linear one."""
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -15,7 +16,7 @@ from safe_shield.design.nonlinear.search import BackupSearch, MakePlanner, allow
 from safe_shield.design.plan.remarks import kept_within, with_its_risk
 from safe_shield.design.plan.search import HIGHEST_RISK
 from safe_shield.design.plan.structure import choose_filters
-from safe_shield.models.diagnostics import small_share, smooth_finding
+from safe_shield.models.diagnostics import Finding, small_share, smooth_finding
 from safe_shield.models.excitation import smooth_inputs, within_logged_rate
 from safe_shield.models.memory_model import hold_out
 from safe_shield.models.nonlinear.coordinates import wrap
@@ -28,10 +29,15 @@ _CROSSINGS, _LEAST_HORIZON = 6.0, 150
 # Errors whose largest is this many times their median come in spikes.
 _SPIKY = 25.0
 _COMPARED_ROWS = 8000
+_FLOORS, _KEPT_ROOM = (1e-3, 3e-4, 1e-4, 3e-5), 0.985
 
 
 class NonlinearRefusal(InfeasibleError):
     """The plant is nonlinear, and its model gives no shield."""
+
+
+class ContactRefusal(NonlinearRefusal):
+    """The plant jumps in a way that no smooth model predicts."""
 
 
 def error_ratio(data: Transitions, fit: NonlinearFit) -> float:
@@ -71,8 +77,8 @@ def design_nonlinear(
     )
     if draft.risk > HIGHEST_RISK:
         raise NonlinearRefusal(
-            f"The plant is nonlinear, and the log is too short for that: its errors amount to only {fit.errors.stretches} "
-            "independent stretches. Log several times as long."
+            f"The plant is nonlinear, and the log is too short for that: its errors amount to only "
+            f"{fit.errors.stretches} independent stretches. Log several times as long."
         )
     with_its_risk(draft, "The plant is nonlinear.")
     inputs = (np.array(request.action_set.bounds())[:, list(axes.inputs)] - axes.origin[n:]) / axes.scale[n:]
@@ -83,13 +89,26 @@ def design_nonlinear(
     search = BackupSearch(draft, fit, equilibria, free, planner) if len(equilibria) else None
     if search is None or (found := search.run()) is None:
         raise _refusal(draft, fit, box, has_rest=search is not None, steadied=bool(search and search.steadied))
-    certificate = _with_room(replace(draft, request=request, backups=found[0], contraction=found[1]), planner)
+    certificate = _with_spare(replace(draft, backups=found[0], contraction=found[1]), search.samples, planner)
+    certificate = with_room(replace(certificate, request=request), planner)
     verify_nonlinear(certificate)
     findings = (*fit.findings, *_remarks(data, certificate, box), small_share(certificate.share))
     return with_its_risk(replace(certificate, findings=tuple(filter(None, findings))), "The plant is nonlinear.")
 
 
-def _with_room(certificate: NonlinearCertificate, planner: MakePlanner) -> NonlinearCertificate:
+def _with_spare(certificate: NonlinearCertificate, samples: Array, planner: MakePlanner) -> NonlinearCertificate:
+    """Raise the smallest bounds as far as costs no room. A simulator's are so tight that harmless errors pass."""
+    covered, errors = (planner(certificate).lengths(samples) > 0).sum(), certificate.errors
+    for floor in (floor for floor in _FLOORS if floor > errors.bounds.min()):
+        wider = replace(certificate, errors=replace(errors, bounds=np.maximum(errors.bounds, floor)))
+        with suppress(InfeasibleError):
+            if (planner(wider).lengths(samples) > 0).sum() >= _KEPT_ROOM * covered:
+                return wider
+    return certificate
+
+
+def with_room(certificate: NonlinearCertificate, planner: MakePlanner) -> NonlinearCertificate:
+    """Count the covered share of the states."""
     box, limits = certificate.state_box(), certificate.state_box(trusted=False)
     states, safe = allowed_states(certificate, box, _COUNTED)
     room = safe * float((planner(certificate).lengths(states) > 0).sum() / max(len(states), 1))
@@ -99,7 +118,7 @@ def _with_room(certificate: NonlinearCertificate, planner: MakePlanner) -> Nonli
     return replace(certificate, room=room, share=float(min(room / (whole + 1e-300), 1.0)))
 
 
-def _remarks(data: Transitions, certificate: NonlinearCertificate, box: Array) -> list:  # type: ignore[type-arg]
+def _remarks(data: Transitions, certificate: NonlinearCertificate, box: Array) -> list[Finding | None]:
     axes, request, n = certificate.coordinates, certificate.request, certificate.coordinates.n
     points = axes.points(data.states, data.actions)
     errors = wrap(axes.states(data.next_states) - points[:, :n], np.array(axes.periodic))
@@ -122,19 +141,17 @@ def _refusal(
     shares = sizes.max(axis=0) / (np.ptp(box[:, : sizes.shape[1]], axis=0) + 1e-300)
     worst = int(shares.argmax())
     if shares[worst] > 0.05 and sizes[:, worst].max() > _SPIKY * np.median(sizes[:, worst]):
-        cause = (
+        return ContactRefusal(
             f"{names[worst]} jumps in a way that no smooth model predicts, as at "
             "a contact, an impact or a hard stop. Keep the limits clear of where that happens, if you can."
         )
-    elif not has_rest:
+    if not has_rest:
         cause = (
             "by its fit it cannot rest anywhere that is within the limits and near the log, so no plan has anywhere to "
             "end. Check the limits, and log the plant at rest within them."
         )
     elif not steadied:
-        cause = (
-            "no input steadies it where it can rest. If a state is a clock, a budget or a set point, give it no limits."
-        )
+        cause = "no input steadies it where it can rest. Give no limits to a clock, a budget or a set point."
     else:
         cause = (
             f"its fit errs too much for any backup: in one step, {names[worst]} misses by up to {shares[worst]:.1%} of its "

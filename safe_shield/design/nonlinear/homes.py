@@ -25,7 +25,7 @@ def turning(fit: NonlinearFit) -> Array:
 
 
 def find_equilibria(fit: NonlinearFit, box: Array, free: Array, most: int) -> Array:
-    """Return states and inputs within `box` at which the model rests: the most central, then each furthest from those."""
+    """Return states and inputs within `box` at which the model rests: the most central, then the furthest apart."""
     model, n, periodic = (
         fit.model,
         fit.coordinates.n,

@@ -58,8 +58,8 @@ class BackupSearch:
         sizes = np.append(np.ptp(box, axis=0), np.minimum(np.ptp(axes.trusted[:, n:], axis=0), 2.0)) / 2
         self._sizes = np.append(sizes, changes) if self._rated else sizes
         count = int(np.clip(_EFFORT / (len(fit.model.terms) * n), _FEWEST_SAMPLES, _MOST_SAMPLES)) // 3
-        self._samples = _samples(draft, fit, equilibria[0, :n], count)
-        self._open = np.ones(len(self._samples), bool)
+        self.samples = _samples(draft, fit, equilibria[0, :n], count)
+        self._open = np.ones(len(self.samples), bool)
         self.steadied = False
 
     def run(self) -> tuple[Backups, float] | None:
@@ -116,7 +116,7 @@ class BackupSearch:
             )
         except InfeasibleError:
             return nothing
-        lengths = planner.lengths(self._samples[self._open])
+        lengths = planner.lengths(self.samples[self._open])
         score = (lengths > 0).sum() - _LENGTH_COST * np.log(lengths + 1).sum()
         return _Trial(home, exponents, lengths, round(float(score), 6))
 

@@ -41,14 +41,14 @@ class Dictionary:
         shares = pushed.std(axis=0) / (points[:, : axes.n].std(axis=0) + 1e-300)
         positions = set(np.flatnonzero(shares <= max(0.5 * shares.max(), shares.min())).tolist())
         rows: list[tuple[float, ...]] = []
-        for signal in np.flatnonzero(usable):
+        for signal in np.flatnonzero(usable).tolist():
             rows += [(signal, *factor) for factor in _factors_of(axes, signal, points[:, signal], positions)]
         table = np.array(rows)
         self.factors, self.basic, self.first = table[:, :4], np.flatnonzero(table[:, 4]).tolist(), table[:, 4] == 2
         self.signals = self.factors[:, 0].astype(int)
 
     def plain_terms(self, signals: Array) -> list[Term]:
-        """Return the terms of a linear model of these signals; an angle that goes round enters by its cosine and sine."""
+        """Return the terms of a linear model of these signals. An angle that goes round gives its cosine and sine."""
         return [(), *((int(index),) for index in np.flatnonzero(self.first & signals[self.signals]))]
 
     def squares(self, signals: Array) -> list[Term]:
@@ -57,7 +57,7 @@ class Dictionary:
         return [(int(index),) for index in np.flatnonzero(square & signals[self.signals])]
 
     def products(self, term: Term, factors: list[int] | None = None) -> list[Term]:
-        """Return the term times each of `factors`, by default the basic ones. Powers of one signal are factors of their own."""
+        """Return the term times each of `factors`, by default the basic ones, but no product of two powers."""
         powers = {self.signals[index] for index in term if self.factors[index, 1] == POWER}
         others = (
             each for each in factors or self.basic if self.factors[each, 1] != POWER or self.signals[each] not in powers

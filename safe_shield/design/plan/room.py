@@ -64,8 +64,7 @@ def measure_room(certificate: PlanCertificate, planner: Planner, motions: Array,
 
 
 def among_obstacles(certificate: PlanCertificate, planner: MakePlanner) -> PlanCertificate:
-    """Let each plan rest as near to its start as it can, and count the room anew."""
-    certificate = replace(certificate, backup=replace(certificate.backup, reach=1.0))
+    """Count the room anew, by points, as rays from the centre do not see round an obstacle."""
     points = np.pad(_uniform(certificate, _COUNTED)[0], ((0, 0), (0, certificate.signals.counts[2])))
     covered = planner(certificate, *verify_plan(certificate)).from_rest(points) > 0
     return replace(certificate, room=float(covered.mean()))

@@ -1,4 +1,4 @@
-"""From an observation to the scaled states of a nonlinear model, in which an angle is one number however it is given."""
+"""From an observation to the scaled states of a nonlinear model, in which each angle is one number."""
 
 from dataclasses import dataclass, replace
 

@@ -1,4 +1,4 @@
-"""How far a nonlinear model errs in one step, from errors that its fit never saw. See "The margins" in docs/nonlinear.md."""
+"""How far a nonlinear model errs in one step, from held-out errors. See "The margins" in docs/nonlinear.md."""
 
 from dataclasses import dataclass
 
@@ -13,7 +13,7 @@ from safe_shield.models.measured_errors import HEADROOM, correlation_time
 ERROR_FLOOR = 2e-6
 # A bound is at least this many times the usual error of its region, however few rows that has.
 _SIGMAS = 4.5
-_LEAST_ROWS, _DEPTH, _CUTS = 60, 6, 24
+_LEAST_ROWS, _DEPTH, _CUTS, _GIVE = 60, 6, 24, 12
 # A cut must gain this many times BIC's penalty, and this much log-likelihood per row of its region.
 _PENALTY, _LEAST_GAIN = 4.0, 0.08
 _USUAL_QUANTILE, _TOGETHER = 0.995, 0.6
@@ -76,9 +76,10 @@ def grow_tree(points: Array, errors: Array) -> tuple[Array, float]:
         own = len(nodes)
         nodes.append([-1, 0, sum(node[0] < 0 for node in nodes), 0])
         gain, signal, cut = _best_cut(points[rows], squares[rows]) if depth else (0.0, 0, 0.0)
-        if gain > max(least, _LEAST_GAIN * len(rows)):
+        below = points[rows, signal] <= cut
+        if gain > max(least, _LEAST_GAIN * len(rows)) and not below.all():
             gains.append(gain / len(points))
-            nodes[own], below = [signal, cut, 0, 0], points[rows, signal] <= cut
+            nodes[own] = [signal, cut, 0, 0]
             nodes[own][2:] = grow(rows[below], depth - 1), grow(rows[~below], depth - 1)
         return own
 
@@ -100,7 +101,9 @@ def _best_cut(points: Array, squares: Array) -> tuple[float, int, float]:
         gains -= (count - sizes) * np.log(np.maximum(rest, ERROR_FLOOR**2)).sum(axis=1)
         gains = np.where(ordered[sizes] > ordered[sizes - 1], gains, 0.0).round(2)
         if gains.max() > best[0]:
-            size = sizes[gains.argmax()]
+            # Where spikes begin lies somewhere between two rows, so the cut gives way to the calmer side.
+            at = int(gains.argmax())
+            size = sizes[at] + _GIVE * int(np.sign(np.log(first[at] / np.maximum(rest[at], ERROR_FLOOR**2)).sum()))
             best = float(gains.max()), signal, float(ordered[size - 1] + ordered[size]) / 2
     return best
 

@@ -28,7 +28,7 @@ def find_levels(t: NonlinearTables) -> Array:
     half as large, the backup's plan fits and returns into it with its whole tube.
     """
     count = t.backups if t.local else t.general
-    free = ~t.costs[:count].any(axis=2)
+    free = np.asarray(~t.costs[:count].any(axis=2))
     values, vectors = np.linalg.eigh(t.costs[:count] + free[:, None] * np.eye(t.carried))
     roots = (vectors / np.sqrt(values)[:, None]) @ vectors.transpose(0, 2, 1) * ~free[:, None]
     reach, homes = np.linalg.norm(roots, axis=1), t.homes[:count, : t.carried]

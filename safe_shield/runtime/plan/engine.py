@@ -64,7 +64,7 @@ class PlanEngine(Planning):
     def covers(self, states: Array) -> Array:
         """Say from which states, at rest, a plan fits; with disturbances, at each corner of their range."""
         tables, outputs = self.tables, self._scaled(states)
-        covered = (np.abs(outputs) < 1e9).all(axis=1)
+        covered = np.asarray((np.abs(outputs) < 1e9).all(axis=1))
         for corner in itertools.product(*zip(-tables.half, tables.half, strict=True)):
             rows = np.flatnonzero(covered)
             covered[rows] = self.from_rest(np.hstack([outputs[rows], np.tile(corner, (len(rows), 1))])) > 0

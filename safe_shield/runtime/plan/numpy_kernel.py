@@ -1,7 +1,7 @@
 """The steps of a plan shield in NumPy. They run where `plans.h` could not be compiled, and the tests compare the two.
 
-Each function takes the tables, then arrays with one row per plant. A row of `memory` holds the scalars of `plan_guard.py`,
-the regressors, the running error, the last action, and the kept plan.
+Each function takes the tables, then arrays with one row per plant. A row of `memory` holds the scalars of
+`plan_guard.py`, the regressors, the running error, the last action, and the kept plan.
 """
 
 from typing import Any
@@ -41,7 +41,7 @@ def set_previous(t: PlanTables, memory: Array, actions: Array) -> None:
 def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> None:
     """Forget the past, take each plant to be at rest, and say whether a plan fits. A widened tube stays."""
     values = _read(t, measurements)
-    known, widening = ~np.isnan(values).any(axis=1), np.maximum(memory[:, WIDENING], 1)
+    known, widening = np.asarray(~np.isnan(values).any(axis=1)), np.maximum(memory[:, WIDENING], 1)
     memory[:] = 0
     memory[:, WIDENING], memory[:, UNSETTLED], memory[:, KNOWN] = widening, t.settling, known
     memory[known, DOUBT] = _outside(t, values[known, t.p :])

@@ -1,0 +1,46 @@
+"""Other limits for a plan shield, with no relearning."""
+
+from dataclasses import replace
+from typing import Any
+
+from safe_shield.core.errors import InfeasibleError, ShieldError
+from safe_shield.core.obstacles import StateLimits, as_obstacles
+from safe_shield.core.spaces import SetLike, as_polytope
+from safe_shield.design.nonlinear.designer import with_room
+from safe_shield.design.plan.room import among_obstacles
+from safe_shield.models.diagnostics import SMALL_SET
+from safe_shield.models.request import checked_bounds
+from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
+from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.runtime.nonlinear.engine import NonlinearEngine
+from safe_shield.runtime.plan.engine import PlanEngine
+from safe_shield.runtime.shield import Shield
+
+
+def changed_limits(old: StateLimits, safe_set: SetLike | None, avoid: Any, names: tuple[str, ...]) -> StateLimits:
+    """Return checked limits, in which what is not given stays as it was."""
+    n = old.safe_set.dim
+    safe_set = old.safe_set if safe_set is None else as_polytope(safe_set, "safe_set", n)
+    checked_bounds(safe_set, "safe set", names, flat=False)
+    return StateLimits(safe_set, old.avoid if avoid is None else as_obstacles(avoid, n))
+
+
+def with_limits(shield: Shield, safe_set: SetLike | None, avoid: Any) -> Shield:
+    """Return a shield with the same model and backups, that keeps these limits from its start."""
+    old = shield.certificate
+    limits = changed_limits(old.request.limits, safe_set, avoid, old.state_names)
+    shield.engine.guard(0).set_limits(limits)  # Refuses what a running shield would.
+    request = replace(
+        old.request, safe_set=limits.safe_set, avoid=limits.avoid, refits_tried=shield.ledger.refits_tried
+    )
+    new = replace(old, request=request, findings=tuple(each for each in old.findings if each.kind != SMALL_SET))
+    try:
+        if isinstance(new, NonlinearCertificate):
+            return Shield(with_room(new, NonlinearEngine))
+        assert isinstance(new, PlanCertificate)
+        return Shield(among_obstacles(new, PlanEngine))
+    except ShieldError:
+        raise InfeasibleError(
+            "A saved shield needs its own equilibrium well inside its safe set, and these limits leave that out. Learn "
+            "a shield for them, or move a running shield to them with set_limits."
+        ) from None
