@@ -33,7 +33,7 @@ def local(workers: int) -> Iterator[Backend]:
 def on_ray(workers: int) -> Iterator[Backend]:
     """Use the cluster in RAY_ADDRESS, or else a private instance on loopback. Usage reporting is off."""
     private = "RAY_ADDRESS" not in os.environ
-    with TemporaryDirectory() as home, patch.dict(os.environ, _private_settings(home) if private else {}):
+    with TemporaryDirectory() as home, patch.dict(os.environ, private_settings(home) if private else {}):
         os.environ["RAY_USAGE_STATS_ENABLED"] = "0"
         try:
             import ray
@@ -49,7 +49,7 @@ def on_ray(workers: int) -> Iterator[Backend]:
             ray.shutdown()
 
 
-def _private_settings(home: str) -> dict[str, str]:
+def private_settings(home: str) -> dict[str, str]:
     """Return the environment under which Ray talks to nothing but this machine."""
     # Even with reporting off, Ray asks the cloud providers' metadata services where it runs, unless this file exists.
     Path(home, "ray_bootstrap_config.yaml").write_text("{}")

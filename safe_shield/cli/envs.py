@@ -11,6 +11,7 @@ import gymnasium as gym
 from safe_shield.cli import options as shared
 from safe_shield.cli.outcome import Answer, Exit, describe, text_table
 from safe_shield.core.files import atomic_write
+from safe_shield.core.obstacles import Obstacle, StateLimits, as_obstacles
 from safe_shield.core.polytope import Polytope
 from safe_shield.learning.learn import learn_shield
 from safe_shield.plants.registry import read_plant, register_env
@@ -26,13 +27,9 @@ _PLOT_FORMATS = (".png", ".svg", ".pdf")
 def configure_compare(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `compare`."""
     _add_env(parser, _DEFAULT_ENV)
-    shared.add_state_limits(parser, required=False)
-    parser.add_argument(
-        "--samples", type=shared.count, default=2000, help="random steps to learn from (default: %(default)s)"
-    )
+    _add_first_shield(parser)
     parser.add_argument("-o", "--output", default="compare.png", help="where to save the plot (default: %(default)s)")
     _add_training(parser)
-    shared.add_promise(parser)
 
 
 def configure_collect(parser: argparse.ArgumentParser) -> None:
@@ -41,6 +38,8 @@ def configure_collect(parser: argparse.ArgumentParser) -> None:
     shared.add_state_limits(parser, required=False)
     parser.add_argument("--steps", type=shared.count, default=2000, help="random steps to log (default: %(default)s)")
     parser.add_argument("--shield", metavar="FILE", help="explore outward from this shield instead of unprotected")
+    parser.add_argument("--safe", action="store_true", help="start with tiny inputs, and keep within the limits")
+    shared.add_obstacles(parser)
     parser.add_argument(
         "-o", "--output", default="transitions.npz", help="an NPZ file for `learn` (default: %(default)s)"
     )
@@ -49,7 +48,8 @@ def configure_collect(parser: argparse.ArgumentParser) -> None:
 def configure_train(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `train`."""
     _add_env(parser)
-    parser.add_argument("--shield", required=True, metavar="FILE", help="a saved shield")
+    parser.add_argument("--shield", metavar="FILE", help="a saved shield (default: collect data safely, and learn one)")
+    _add_first_shield(parser)
     parser.add_argument("-o", "--output", default="agent.zip", help="where to save the model (default: %(default)s)")
     _add_training(parser)
 
@@ -66,10 +66,18 @@ def _add_env(parser: argparse.ArgumentParser, default: str | None = None) -> Non
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
 
 
+def _add_first_shield(parser: argparse.ArgumentParser) -> None:
+    shared.add_state_limits(parser, required=False)
+    parser.add_argument("--samples", type=shared.count, default=2000, help="steps to learn from (default: %(default)s)")
+    shared.add_promise(parser)
+
+
 def _add_training(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("training")
     group.add_argument(
-        "--agent", default="ppo", help="ppo, a2c, sac, td3, dqn, maskable_ppo or a preset file (default: %(default)s)"
+        "--agent",
+        default="ppo",
+        help="ppo, ppo_weaned, a2c, sac, td3, dqn, maskable_ppo or a preset file (default: %(default)s)",
     )
     group.add_argument("--steps", type=shared.count, help="training steps (default: the preset's)")
     group.add_argument(
@@ -85,16 +93,9 @@ def compare(options: argparse.Namespace) -> Answer:
     shared.check_outputs([options.output])
     if Path(options.output).suffix.lower() not in _PLOT_FORMATS:
         raise ValueError(f"--output must end in one of {', '.join(_PLOT_FORMATS)}, got {options.output}")
-    env = _make(options.env)
-    if (safe_set := _safe_set(options, env)) is None:
-        raise ValueError(f"{options.env} states no limits of its own. Give them with --state-limits LOW:HIGH,...")
-    with env:
-        experiment = _experiment(options, env, safe_set)
-        data = collecting.collect(env, options.samples, **_picks(options))
-        shield = learn_shield(data, safe_set, env.action_space, **shared.promise(options))
-    cost = int((~safe_set.contains(data.next_states)).sum())
-    collected = f"Collecting {len(data):,} unshielded random steps for the shield cost {cost:,} violations."
-    print(shield.certificate, file=sys.stderr)
+    with _make(options.env) as env:
+        experiment = _experiment(options, env, limits := _limits(options, env))
+        shield, collection, collected = _first_shield(options, env, limits)
     arms: dict[str, dict[str, Any]] = {"unshielded": {}, "shielded": {"shield": shield}}
     if options.penalty:
         arms[f"shielded, penalty {options.penalty:g}"] = {"shield": shield, "penalty": options.penalty}
@@ -102,9 +103,9 @@ def compare(options: argparse.Namespace) -> Answer:
     from safe_shield.reports.plots import comparison_figure, save_figure  # Loads matplotlib.
 
     title = f"{experiment.preset.algorithm} on {experiment.spec.id}, {experiment.steps:,} steps"
-    save_figure(comparison_figure(shield, outcomes, cost, title), options.output)
+    save_figure(comparison_figure(shield, outcomes, collection["violations"], title), options.output)
     fields = {
-        "collection": {"steps": len(data), "violations": cost},
+        "collection": collection,
         "certificate": describe(shield),
         "plot": options.output,
     }
@@ -120,9 +121,11 @@ def collect(options: argparse.Namespace) -> Answer:
     shield = Shield.load(options.shield) if options.shield else None
     with _make(options.env) as env:
         safe_set = _safe_set(options, env) or (shield and shield.safe_set)
-        data = collecting.collect(env, options.steps, **_picks(options), shield=shield)
+        within = vars(_limits(options, env, shield)) if options.safe else {}
+        data = collecting.collect(env, options.steps, **_picks(options), shield=shield, **within)
+        limits = safe_set and _limits(options, env, shield)
     data.save(options.output)
-    violations = int((~safe_set.contains(data.next_states)).sum()) if safe_set else None
+    violations = int((~limits.contains(data.next_states)).sum()) if limits else None
     cost = (
         "Give --state-limits to have violations counted"
         if violations is None
@@ -134,24 +137,29 @@ def collect(options: argparse.Namespace) -> Answer:
         "violations": violations,
         "output": options.output,
     }
-    return Answer(f"Saved {len(data):,} steps in {fields['episodes']:,} episodes to {options.output}. {cost}.", fields)
+    saved = f"Saved {len(data):,} steps in {fields['episodes']:,} episodes to {options.output}. {cost}."
+    return Answer(" ".join([saved, *data.notes]), fields)
 
 
 def train(options: argparse.Namespace) -> Answer:
-    """Train an agent inside a saved shield."""
+    """Train an agent inside a shield: a saved one, or one from data that is collected safely."""
     shared.check_outputs([options.output], [options.shield, options.env, options.agent])
-    shield = Shield.load(options.shield)
+    shield, collection, collected = Shield.load(options.shield) if options.shield else None, None, ""
     with _make(options.env) as env:
-        experiment = _experiment(options, env, shield.safe_set)
+        limits = _limits(options, env) if shield is None else shield.certificate.request.limits
+        experiment = _experiment(options, env, limits)
+        if shield is None:
+            shield, collection, collected = _first_shield(options, env, limits)
     outcome, model = experiment.run(shield, mode=options.mode, penalty=options.penalty, label="training")
     with atomic_write(options.output) as file:
         model.save(file)
     report = outcome.report
     fields = {
         "run": outcome.figures(),
+        "collection": collection,
         "risk_report": report and asdict(report) | {"risk_upper_bound": report.risk_upper_bound},
     }
-    text = f"{_table({'shielded': outcome})}\n{report}\nSaved the model to {options.output}."
+    text = f"{_table({'shielded': outcome})}\n{report}\n{collected and f'{collected} '}Saved the model to {options.output}."
     return Answer(text, fields | {"output": options.output}, Exit.FAILED if report and report.alarm else Exit.OK)
 
 
@@ -175,7 +183,29 @@ def _safe_set(options: argparse.Namespace, env: gym.Env[Any, Any]) -> Polytope |
     return stated or (own if isinstance(own, Polytope) else None)
 
 
-def _experiment(options: argparse.Namespace, env: Any, safe_set: Polytope) -> Experiment:
+def _limits(options: argparse.Namespace, env: gym.Env[Any, Any], shield: Shield | None = None) -> StateLimits:
+    """Return the limits that were given, or else the env's own, or else the shield's."""
+    if (safe_set := _safe_set(options, env) or (shield and shield.safe_set)) is None:
+        raise ValueError(f"{options.env} states no limits of its own. Give them with --state-limits LOW:HIGH,...")
+    own = getattr(env.unwrapped, "avoid", None) if options.state is None else None
+    known = own if isinstance(own, tuple) and all(isinstance(each, Obstacle) for each in own) else None
+    return StateLimits(safe_set, as_obstacles(options.avoid or known, safe_set.dim))
+
+
+def _first_shield(
+    options: argparse.Namespace, env: gym.Env[Any, Any], limits: StateLimits
+) -> tuple[Shield, dict[str, int], str]:
+    """Collect within the limits and learn. Return the shield, and what the data cost as figures and in words."""
+    data = collecting.collect(env, options.samples, **_picks(options), **vars(limits))
+    settings = shared.promise(options) | {"avoid": limits.avoid}
+    shield = learn_shield(data, limits.safe_set, env.action_space, **settings)
+    print(shield.certificate, file=sys.stderr)
+    cost = int((~limits.contains(data.next_states)).sum())
+    text = f"Collecting {len(data):,} steps for the shield cost {cost:,} violations. {data.notes[0]}"
+    return shield, {"steps": len(data), "violations": cost}, text
+
+
+def _experiment(options: argparse.Namespace, env: Any, safe_set: StateLimits) -> Experiment:
     preset = load_preset(options.agent)
     preset.check(env.action_space)
     return Experiment(

@@ -1,4 +1,4 @@
-"""The commands that work on log files: `learn` and `check`."""
+"""The commands that work on files: `learn`, `check` and `export`."""
 
 import argparse
 from collections.abc import Sequence
@@ -16,6 +16,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.learning.learn import learn_shield
 from safe_shield.learning.limits import with_limits
 from safe_shield.models.diagnostics import HELD_OUT
+from safe_shield.runtime.export.writer import FILES
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.audit import Audit, audit
 
@@ -51,6 +52,12 @@ def configure_check(parser: argparse.ArgumentParser) -> None:
     shared.add_obstacles(group)
     group.add_argument("-o", "--output", metavar="FILE", help="save the shield with those limits")
     _add_reading(parser, "default: the names in the shield")
+
+
+def configure_export(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments of `export`."""
+    parser.add_argument("shield", metavar="SHIELD", help="a saved shield")
+    parser.add_argument("-o", "--output", default="shield_c", metavar="FOLDER", help="default: %(default)s")
 
 
 def _add_reading(parser: argparse.ArgumentParser, default: str) -> None:
@@ -131,6 +138,18 @@ def check(options: argparse.Namespace) -> Answer:
     remarks = [*(data.notes if data else ()), *(f"When it was learned: {finding}" for finding in certificate.findings)]
     _report(options, verdict, tone, remarks, shield, data, found)
     return Answer(f"{certificate}\nThe proof is rechecked. {verdict}", fields, code)
+
+
+def export(options: argparse.Namespace) -> Answer:
+    """Write a saved shield as C, for a microcontroller or a PLC."""
+    shared.check_outputs([Path(options.output, name) for name in FILES], [options.shield])
+    sizes = Shield.load(options.shield).export_c(options.output)
+    return Answer(
+        f"Wrote {', '.join(FILES)} to {options.output}: {sizes['constant_bytes']:,} bytes of constants, "
+        f"{sizes['memory_bytes']:,} of memory, and at most {sizes['multiply_adds']:,} multiply-adds a step.\n"
+        "Check it there with: cc -std=c99 -O2 shield.c shield_test.c -lm && ./a.out",
+        sizes | {"output": options.output},
+    )
 
 
 def _plot(shield: Shield, options: argparse.Namespace) -> None:

@@ -22,7 +22,8 @@ _COMMANDS = (
         "rig.csv --states level,flow --actions pump --state-limits 0:10,-1: --action-limits 0:2.4",
     ),
     (logs.check, logs.configure_check, "shield.json today.csv --report today.html"),
-    (envs.train, envs.configure_train, "SafeShield/CartPole-v0 --shield shield.json --agent sac"),
+    (logs.export, logs.configure_export, "shield.json -o firmware/shield"),
+    (envs.train, envs.configure_train, "SafeShield/CartPole-v0 --agent sac"),
 )
 _CODES = (
     (InfeasibleError, Exit.INFEASIBLE),

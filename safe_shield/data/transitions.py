@@ -36,7 +36,7 @@ class Transitions:
         disturbances, disturbance_names: inputs that were measured but not chosen, such as the weather.
         period: the time between samples, if known.
         transforms: the Gymnasium wrappers that changed observations or actions during collection, if known.
-        notes: what a reader left out of a log file.
+        notes: what a reader left out of a log file, or which steps of a collection carry no promise.
 
     >>> data = Transitions([0.0, 1.0], [1.0, -1.0], [1.0, 0.5])
     >>> len(data + data), data.starts.tolist()

@@ -11,6 +11,8 @@ from safe_shield.data.transitions import Transitions, with_actions
 OVER_ROUNDING = 4.0
 # An actuator may saturate just past what the log shows, so inputs are trusted only this many times their logged range.
 INPUT_REACH = 1.15
+# While data is collected, with room to spare inside the limits, inputs grow by this factor from one fit to the next.
+EXPLORING_REACH = 1.7
 # Gaps between a rounded sensor's levels may miss a whole number of steps by this much, as loggers round them again.
 _UNEVEN_LEVELS = 0.2
 # Values on a grid with fewer steps than this across their range are real levels, and not a logger's rounding.

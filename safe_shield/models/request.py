@@ -22,7 +22,8 @@ class Request:
 
     Unless `risk_stated`, the risk is only a wish, and a shield may carry the one that its log supports. `period` is the
     log's, and `linear` is the user's word that the plant is linear beyond the log. `refits_tried` counts later fits
-    that spent their share of the confidence and were not kept.
+    that spent their share of the confidence and were not kept. A shield that is `exploring` serves only to collect
+    data, and may use inputs well past the logged ones.
     """
 
     safe_set: Polytope
@@ -45,6 +46,7 @@ class Request:
     action_rate: Array | None = None
     joint_set: Polytope | None = None
     avoid: tuple[Obstacle, ...] = ()
+    exploring: bool = False
 
     @property
     def limits(self) -> StateLimits:

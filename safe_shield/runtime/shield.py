@@ -22,6 +22,7 @@ from safe_shield.proof.plan_recheck import verify_plan
 from safe_shield.proof.recheck import verify
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
+from safe_shield.runtime.export.writer import export
 from safe_shield.runtime.guard import Engine
 from safe_shield.runtime.nonlinear import local
 from safe_shield.runtime.nonlinear.engine import NonlinearEngine
@@ -159,6 +160,13 @@ class Shield:
     def save(self, path: PathLike) -> None:
         """Write the shield as versioned JSON, atomically."""
         write_text(path, self._text())
+
+    def export_c(self, folder: PathLike) -> dict[str, int]:
+        """Write the shield as C99 that needs only libm: `shield.h`, `shield.c`, and test vectors in `shield_test.c`.
+
+        Returns the bytes of constants and of memory, and a bound on the multiply-adds of one step.
+        """
+        return export(self.certificate, self.engine, self.equilibrium, folder)
 
     @classmethod
     def load(cls, path: PathLike) -> "Shield":

@@ -15,6 +15,7 @@ from safe_shield.core.polytope import Polytope
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.report import RiskReport
 from safe_shield.training.presets import Preset, Recorder, evaluate, train
+from safe_shield.training.weaning import Weaning
 from safe_shield.wrappers.observation import StateSpec
 from safe_shield.wrappers.single import SafeShieldWrapper
 
@@ -73,6 +74,8 @@ class Experiment:
         settings: dict[str, Any] = {"mode": mode, "state": self.state, "disturbance": self.disturbance}
         shielded = None if shield is None else SafeShieldWrapper(recorder, shield, penalty=penalty, **settings)
         env: gym.Env[Any, Any] = recorder if shielded is None else shielded
+        if shielded is not None and self.preset.weaning:
+            env = Weaning(env, self.preset.weaning, self.steps)
         model, seconds = train(shaping(env) if shaping else env, self.preset, self.steps, self.seed, label)
         env.close()
         bare = final = self._score(model, self._plant())

@@ -28,18 +28,21 @@ _LONGEST_EPISODE = 2000
 
 @dataclass(frozen=True)
 class Preset:
-    """An algorithm with its settings."""
+    """An algorithm with its settings. `weaning` is the final weight of `Weaning`, or 0 for none."""
 
     algorithm: str
     steps: int = 40_000
     action_noise: float = 0.0
     arguments: dict[str, Any] = field(default_factory=dict)
+    weaning: float = 0.0
 
     def __post_init__(self) -> None:
         as_choice(self.algorithm, "algorithm", tuple(_PACKAGES))
         as_count(self.steps, "steps")
         if not isinstance(self.action_noise, int | float) or not isinstance(self.arguments, dict):
             raise TypeError("action_noise must be a number, and arguments a table")
+        if not isinstance(self.weaning, int | float) or not 0 <= self.weaning < np.inf:
+            raise ValueError("weaning must be a number of at least 0")
 
     def check(self, space: gym.Space[Any]) -> None:
         """Raise unless the algorithm is installed and takes this action space."""
@@ -73,7 +76,7 @@ def load_preset(name: str) -> Preset:
         return Preset(**read_toml(path))
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"{path} is not a preset, which has algorithm, steps, action_noise and arguments: {error}"
+            f"{path} is not a preset, which has algorithm, steps, action_noise, weaning and arguments: {error}"
         ) from None
 
 

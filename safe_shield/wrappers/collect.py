@@ -1,16 +1,20 @@
 """Logging transitions from a Gymnasium env."""
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.arrays import Array, as_count
+from safe_shield.core.obstacles import Obstacle, StateLimits, as_obstacles
 from safe_shield.core.progress import progress
+from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.runtime.shield import Shield
+from safe_shield.wrappers.exploration import Explorer
 from safe_shield.wrappers.observation import StatePicker, StateSpec
 from safe_shield.wrappers.placement import five_values, layers, transforms
 from safe_shield.wrappers.single import SafeShieldWrapper
@@ -29,14 +33,21 @@ def collect(
     state: StateSpec = None,
     shield: Shield | None = None,
     disturbance: StateSpec = None,
+    safe_set: SetLike | None = None,
+    avoid: Sequence[Obstacle] | Obstacle | None = None,
 ) -> Transitions:
     """Run `env` for `steps` steps, and log the actions that were applied. No row spans a reset.
 
     Args:
+        safe_set, avoid: collect without leaving this set or meeting these obstacles. Inputs start tiny, and the env
+            is reset early if it nears a limit. As soon as the data gives a shield, exploration goes on inside it.
+            **The steps before that first shield carry no promise**; the result's `notes` say how many there were.
         policy: maps an observation to an action, or is a Stable-Baselines3 model. By default actions are random.
+            With `safe_set` it is the rig's own controller: small inputs are added to it, it takes over wherever no
+            shield holds, and the env is never reset early.
         state: picks the state out of an observation: indices, a key, or a function.
         shield: explore outward from this shield: random pushes run inside it, and it is refitted along the way.
-            Without one, nothing protects the plant; count the cost with `~safe_set.contains(data.next_states)`.
+            With neither this nor `safe_set`, nothing protects the plant.
         disturbance: picks the measured disturbances out of an observation, as `state` does.
     """
     if not isinstance(env, gym.Env):
@@ -46,29 +57,78 @@ def collect(
     # The env and the actions must not draw the same random numbers.
     rng = np.random.default_rng(None if seed is None else [seed, 1])
     space.seed(int(rng.integers(2**63)))
+    log = _Log(picker, found, partial(_names, env, state))
+    control = None if policy is None else _as_function(policy)
+    if safe_set is not None:
+        allowed = as_polytope(safe_set, "safe_set")
+        limits = StateLimits(allowed, as_obstacles(avoid, allowed.dim))
+        return _collect_safely(
+            env, steps, seed, log, limits, Explorer(limits, space, control, shield, log.transitions, rng)
+        )
+    if avoid is not None:
+        raise ValueError("avoid= needs safe_set=, which turns on collecting within limits")
     if shield is not None:
         every = max(steps // _EXPLORATION_REFITS, 200)
         env = SafeShieldWrapper(env, shield, mode="project", state=state, refit_every=every, disturbance=disturbance)
-    act = _as_function(policy) if policy is not None else _Pushes(space, rng) if shield else lambda _: space.sample()
-    rows: tuple[list[Any], ...] = [], [], [], []
-    observation, start = env.reset(seed=seed)[0], True
+    act = control or (_Pushes(space, rng) if shield else lambda _: space.sample())
+    observation = log.reset(env, seed)
     for _ in progress(range(steps), "collecting"):
-        before, action = picker.one(observation), act(observation)
+        action = act(observation)
         if isinstance(space, gym.spaces.Box):
             action = np.clip(np.reshape(action, space.shape), space.low, space.high).astype(space.dtype)
-        proposed = np.array(action)
+        observation, ended = log.step(env, action)
+        if ended:
+            observation = log.reset(env)
+    return log.transitions()
+
+
+class _Log:
+    """Steps an env, and keeps what happened. `now` is the present state, followed by the disturbances."""
+
+    def __init__(self, picker: StatePicker, found: tuple[str, ...], names: Callable[[int], dict[str, Any]]) -> None:
+        self._picker, self._transforms, self._names = picker, found, names
+        self._rows: list[tuple[Array, Array, Array, bool]] = []
+
+    def reset(self, env: gym.Env[Any, Any], seed: int | None = None) -> Any:
+        observation, extra = env.reset(seed=seed)[0], self._picker.disturbance
+        self.now, self._start = self._picker.one(observation), True
+        self.width = len(self.now) - (len(extra.one(observation)) if extra else 0)
+        return observation
+
+    def step(self, env: gym.Env[Any, Any], action: Any) -> tuple[Any, bool]:
+        before, proposed = self.now, np.array(action)
         observation, _, terminated, truncated, info = five_values(env.step(action))
-        for column, value in zip(
-            rows, (before, np.ravel(info.get("shield_action", proposed)), picker.one(observation), start), strict=True
-        ):
-            column.append(value)
-        if start := terminated or truncated:
-            observation = env.reset()[0]
-    now, then = np.array(rows[0]), np.array(rows[2])
-    n = now.shape[1] - (len(picker.disturbance.one(observation)) if picker.disturbance else 0)
-    extra = now[:, n:] if picker.disturbance else None
-    labels = _names(env, state, n)
-    return Transitions(now[:, :n], rows[1], then[:, :n], starts=rows[3], transforms=found, disturbances=extra, **labels)
+        self.now = self._picker.one(observation)
+        self._rows.append((before, np.ravel(info.get("shield_action", proposed)), self.now, self._start))
+        self._start = False
+        return observation, terminated or truncated
+
+    def transitions(self, notes: Sequence[str] = ()) -> Transitions:
+        (now, actions, then, starts), n = map(np.array, zip(*self._rows, strict=True)), self.width
+        more = {"disturbances": now[:, n:] if self._picker.disturbance else None, "notes": notes, **self._names(n)}
+        return Transitions(now[:, :n], actions, then[:, :n], starts=starts, transforms=self._transforms, **more)
+
+
+def _collect_safely(
+    env: gym.Env[Any, Any], steps: int, seed: int | None, log: _Log, limits: StateLimits, explorer: Explorer
+) -> Transitions:
+    observation = log.reset(env, seed)
+    if log.width != limits.dim:
+        raise ValueError(f"safe_set has {limits.dim} coordinates and the state {log.width}. Pick it with state=.")
+    explorer.begin(log.now)
+    for _ in progress(range(steps), "collecting"):
+        while (action := explorer.act(observation, log.now)) is None:
+            observation = log.reset(env)
+            explorer.begin(log.now)
+        observation, ended = log.step(env, action)
+        if ended:
+            observation = log.reset(env)
+            explorer.begin(log.now)
+    if explorer.first_shield is None:
+        unguarded = f"No shield was found while collecting, so all {steps:,} steps were cautious but carry no promise"
+    else:
+        unguarded = f"The {explorer.first_shield:,} steps before the first shield were cautious but carry no promise"
+    return log.transitions([f"{unguarded}. There were {explorer.early_resets:,} early resets."])
 
 
 class _Pushes:

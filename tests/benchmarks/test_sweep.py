@@ -1,6 +1,8 @@
 import os
+import socket
 import subprocess
 import sys
+import tempfile
 
 import numpy as np
 import pandas as pd
@@ -47,13 +49,40 @@ def test_the_multiplier_rises_with_violations():
     assert costs > 3
 
 
-@pytest.mark.slow
-def test_ray_gives_the_same_results_as_local_cores(tmp_path):
+@pytest.fixture
+def ray_cluster():
+    """Start a cluster of its own on loopback, which cannot see the checkout, and return the settings that name it."""
     pytest.importorskip("ray")
+    with tempfile.TemporaryDirectory() as home, socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+        probe.close()
+        settings = backends.private_settings(home) | {"RAY_USAGE_STATS_ENABLED": "0"}
+        del settings["PYTHONPATH"]
+        flags = (
+            f"--port={port} --num-cpus=1 --object-store-memory={2**27} --temp-dir={home}/ray --include-dashboard=false"
+        )
+        command = [sys.executable, "-m", "ray.scripts.scripts", "start", "--head", "--block", *flags.split()]
+        with subprocess.Popen(
+            [*command, "--node-ip-address=127.0.0.1", "--disable-usage-stats"],
+            cwd=home,
+            env=os.environ | settings | {"PYTHONUNBUFFERED": "1"},
+            stdout=subprocess.PIPE,
+            text=True,
+        ) as head:
+            try:
+                assert any("Ray runtime started" in line for line in head.stdout)
+                yield settings | {"RAY_ADDRESS": f"127.0.0.1:{port}"}
+            finally:
+                head.terminate()
+
+
+@pytest.mark.slow
+def test_ray_gives_the_same_results_as_local_cores(tmp_path, ray_cluster):
     small = ["--plants", DI, "--algorithms", "ppo", "--arms", "lagrangian", "penalty", "--seeds", "1", "--steps", "600"]
     environment = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
     tables = []
-    for flags in ([], ["--ray"]):
+    for flags, more in (([], {}), (["--ray"], {}), (["--ray"], ray_cluster)):
         command = [
             sys.executable,
             "-m",
@@ -62,9 +91,10 @@ def test_ray_gives_the_same_results_as_local_cores(tmp_path):
             "--workers",
             "1",
             "--output",
-            tmp_path / str(len(flags)),
+            tmp_path / str(len(tables)),
         ]
-        subprocess.run([*command, *flags], cwd=ROOT, env=environment, check=True)
-        tables.append(pd.read_csv(tmp_path / str(len(flags)) / "runs.csv").drop(columns="seconds"))
-    pd.testing.assert_frame_equal(*tables)
+        subprocess.run([*command, *flags], cwd=ROOT, env=environment | more, check=True)
+        tables.append(pd.read_csv(tmp_path / str(len(tables)) / "runs.csv").drop(columns="seconds"))
+    for table in tables[1:]:
+        pd.testing.assert_frame_equal(tables[0], table)
     assert tables[0].violations.tolist()[1] == 0 < tables[0].violations.tolist()[0]

@@ -142,8 +142,8 @@ def _refusal(
     worst = int(shares.argmax())
     if shares[worst] > 0.05 and sizes[:, worst].max() > _SPIKY * np.median(sizes[:, worst]):
         return ContactRefusal(
-            f"{names[worst]} jumps in a way that no smooth model predicts, as at "
-            "a contact, an impact or a hard stop. Keep the limits clear of where that happens, if you can."
+            f"{names[worst]} jumps in a way that no smooth model predicts, as at a contact, an impact or a hard "
+            "stop. Keep the limits clear of where that happens, if you can."
         )
     if not has_rest:
         cause = (

@@ -11,6 +11,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.design.nonlinear.observations import candidates
 from safe_shield.design.nonlinear.selection import ENOUGH, Dictionary, Selection, Term, goes_round
 from safe_shield.models.diagnostics import Finding
+from safe_shield.models.excitation import EXPLORING_REACH
 from safe_shield.models.nonlinear.coordinates import Coordinates, wrap
 from safe_shield.models.nonlinear.error_map import ErrorMap, grow_tree, measure_errors
 from safe_shield.models.nonlinear.terms import POWER, TermModel, factor_values, term_values
@@ -73,7 +74,8 @@ def fit_nonlinear(data: Transitions, request: Request, rows: Array | None = None
         if np.allclose(before, weights, atol=0.05):
             break
     model = replace(model, carried=usable[: axes.n].astype(float))
-    trusted = _trusted(axes, words, chosen, np.vstack([points, np.hstack([after[:, states], points[:, axes.n :]])]))
+    seen = np.vstack([points, np.hstack([after[:, states], points[:, axes.n :]])])
+    trusted = _trusted(axes, words, chosen, seen, EXPLORING_REACH if request.exploring else _REACH[2])
     return NonlinearFit(replace(axes, trusted=trusted), model, errors, findings, rows, points, residuals)
 
 
@@ -194,10 +196,10 @@ def _fit(
     return model, residuals
 
 
-def _trusted(axes: Coordinates, words: Dictionary, terms: list[Term], points: Array) -> Array:
+def _trusted(axes: Coordinates, words: Dictionary, terms: list[Term], points: Array, input_reach: float) -> Array:
     curved = [words.signals[index] for term in terms if not _is_linear(words, term) for index in term]
     reach = np.where(np.isin(range(points.shape[1]), curved), *_REACH[:2])
-    reach[axes.n :] = _REACH[2]
+    reach[axes.n :] = input_reach
     box = (points.max(axis=0) + points.min(axis=0)) / 2 + np.outer([-0.5, 0.5], reach * np.ptp(points, axis=0))
     for signal in np.flatnonzero(axes.periodic):
         in_powers = (words.factors[words.signals == signal, 1] == POWER).any()

@@ -30,6 +30,7 @@ _MOST_TUNED = 8
 _FADING = 0.25
 _PROVABLE_GAIN = 0.9
 _TABLE_ENTRIES, _LEAST_HORIZON = 4e6, 320
+_SHORTEST_HORIZON, _SPARE_HORIZON = 96, 3
 # Rays times squared regressors, for one candidate.
 _EFFORT = 6e4
 _USUAL_QUANTILE = 0.95
@@ -185,7 +186,7 @@ class BackupSearch:
 
     def _finish(self, found: Found) -> Found | None:
         """Prove the loop gain, recheck, and measure the room more finely."""
-        certificate, model = found.certificate, found.certificate.model
+        certificate, model = self._shortened(found), found.certificate.model
         if certificate.measured is None and model.error:
             backup = certificate.backup
             proof = prove_loop_gain(self._loop(backup), model.error, backup.fading, backup.loop_gain)
@@ -197,6 +198,15 @@ class BackupSearch:
         except (ShieldError, np.linalg.LinAlgError):
             return None
         return self._rate(certificate, final=True)
+
+    def _shortened(self, found: Found) -> PlanCertificate:
+        """Cut the horizon to a few times what plans need, as it sets the size of the tables and a step's worst case."""
+        certificate, horizon = found.certificate, _SHORTEST_HORIZON
+        while _SPARE_HORIZON * horizon < certificate.backup.horizon and certificate.request.disturbance_rate is None:
+            if _score(self._rate(_with(certificate, horizon=horizon))) >= found.score - 1e-4:
+                return _with(certificate, horizon=_SPARE_HORIZON * horizon)
+            horizon *= 2
+        return certificate
 
     def _loop(self, backup: Backup) -> ClosedLoop:
         return close_loop(self._draft.model, backup.gain, self._rows, rated=self._rated)

@@ -9,7 +9,14 @@ from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.diagnostics import EXCITATION, Finding
-from safe_shield.models.excitation import INPUT_REACH, driven_by, moved_only_by_rounding, resolution, trusted_reach
+from safe_shield.models.excitation import (
+    EXPLORING_REACH,
+    INPUT_REACH,
+    driven_by,
+    moved_only_by_rounding,
+    resolution,
+    trusted_reach,
+)
 from safe_shield.models.request import Request, checked_bounds
 from safe_shield.models.scaling import choose_scaling
 from safe_shield.models.signals import ANYWHERE, Signals
@@ -56,7 +63,8 @@ def confine(signals: Signals, data: Transitions, request: Request, *, nonlinear:
     p, m, _ = signals.counts
     values = np.hstack(signals.scaled(data)[:2])[:, : p + m]
     middle, half = (values.max(axis=0) + values.min(axis=0)) / 2, np.ptp(values, axis=0) / 2
-    half *= np.repeat(_NONLINEAR_REACH if nonlinear else (trusted_reach(len(data)), INPUT_REACH), (p, m))
+    outputs, inputs = _NONLINEAR_REACH if nonlinear else (trusted_reach(len(data)), INPUT_REACH)
+    half *= np.repeat((outputs, EXPLORING_REACH if request.exploring else inputs), (p, m))
     return replace(signals, trusted=np.clip([middle - half, middle + half], -ANYWHERE, ANYWHERE))
 
 

@@ -448,7 +448,9 @@ static inline int read_measurement(const Plans *t, const double *measurement, do
     return whole;
 }
 
-static inline void remember_action(const Plans *t, double *memory, const double *action) {
+/* Says which action the plant got last, so that a rate limit counts from there. */
+static inline void plans_follow_on(const Plans *t, double *memory, const double *action, double *work) {
+    (void)work;
     copy(ISSUED(memory), action, t->actions);
     if (t->carried > t->n) put_action(t, action, NOW(memory) + t->n);
 }
@@ -459,7 +461,7 @@ static inline void plans_start(const Plans *t, double *memory, const double *mea
     zero_out(memory, t->memory_size);
     memory[WIDENING] = widening, memory[KNOWN] = read_measurement(t, measurement, NOW(memory));
     as_action(t, t->homes + t->carried, ACTIONS(work));
-    remember_action(t, memory, ACTIONS(work));
+    plans_follow_on(t, memory, ACTIONS(work), work);
 }
 
 /* Whether the promise holds from a memory that has just been started. */
@@ -475,7 +477,7 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
     int code = 0, overruled = 0;
     for (int i = 0; i < t->safe_count; i++)
         if (dot(t->safe_rows + i * t->states, measurement, t->states) > t->safe_bounds[i]) code = PLAN_VIOLATION;
-    if (!memory[KNOWN]) return plans_start(t, memory, measurement, work), remember_action(t, memory, action), code;
+    if (!memory[KNOWN]) return plans_start(t, memory, measurement, work), plans_follow_on(t, memory, action, work), code;
     put_action(t, ISSUED(memory), issued), put_action(t, action, now + t->carried);
     for (int i = 0; i < t->m; i++) overruled |= !(fabs(now[t->carried + i] - issued[i]) <= 1e-6);
     if (!within_limits(t, now, none, 0, 1)) code = PLAN_VIOLATION;
@@ -488,7 +490,7 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
         seen[i] = wrapped(t, i, seen[i] - next[i]);
     }
     for (int k = 0; k < t->n && !blind; k++) worst = greater(worst, fabs(dot(t->directions + k * t->n, seen, t->n)) / (noise[k] + bias[k]));
-    remember_action(t, memory, action);
+    plans_follow_on(t, memory, action, work);
     put_box(t, now, none, values, margins);
     if (!blind && !states_clear(&t->fences, values, margins)) code = PLAN_VIOLATION;
     const int exceeded = worst > memory[WIDENING] && !memory[BLIND];

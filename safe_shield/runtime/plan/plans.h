@@ -440,6 +440,12 @@ static inline void plans_start(const Plans *t, double *memory, const double *mea
     as_action(t, NOW(memory) + t->n, ISSUED(memory));
 }
 
+/* Says which action the plant got before its start, so that a rate limit counts from there. */
+static inline void plans_follow_on(const Plans *t, double *memory, const double *action, double *work) {
+    copy(ISSUED(memory), action, t->actions);
+    if (t->inputs > t->limits) put_action(t, action, work), copy(NOW(memory) + t->p, work + t->n, t->m);
+}
+
 /* Returns the largest error as a multiple of the unwidened margin: of this step, and for a measured tube, so far. */
 static inline double weigh_error(const Plans *t, double *memory, const double *error, double h, double *work) {
     double *running = RUNNING(memory), worst = 0;
@@ -476,8 +482,7 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
         if (dot(t->safe_rows + i * t->states, measurement, t->states) > t->safe_bounds[i]) code = PLAN_VIOLATION;
     if (!memory[KNOWN]) {
         plans_start(t, memory, measurement, work);
-        copy(ISSUED(memory), action, t->actions);
-        if (t->inputs > t->limits) put_action(t, action, work), copy(now + t->p, work + t->n, t->m);
+        plans_follow_on(t, memory, action, work);
         return code;
     }
     put_action(t, ISSUED(memory), work);

@@ -23,6 +23,7 @@ class PolytopeEngine:
         self.stacking, self.tables = certificate.stacking, lay_out(certificate)
         self.low, self.high, self.limits = self.tables.low, self.tables.high, certificate.request.limits
         request, recovery = certificate.request, Recovery(certificate, self.tables)
+        self.recovery = recovery
         self.filter: ContinuousFilter | DiscreteFilter
         # By mode: calls that filter one plain state with no checks in Python.
         self.shortcuts: dict[str, Any] = {}

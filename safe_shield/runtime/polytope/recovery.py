@@ -37,7 +37,9 @@ class Recovery:
         )
         slack = np.append(self._bounds - self._on_state @ x - self._on_input @ u, self._limits - self._limit_rows @ u)
         weight = _STAY_NEAR_GAIN / (1 + np.abs(slack).max())
-        solution, _, status, _ = daqp.solve(weight * np.eye(size + 1), np.eye(size + 1)[-1], rows, slack + 1e-12)
+        solution, _, status, _ = daqp.solve(
+            weight * np.eye(size + 1), np.eye(size + 1)[-1], rows, slack + 1e-12, primal_tol=1e-10
+        )
         solved = status >= 1 and bool(np.isfinite(solution).all())
         if solved:
             u = u + self._free @ solution[:size]
@@ -45,6 +47,24 @@ class Recovery:
         over = usage > self._limits + 1e-11
         u = u * (self._limits[over] / usage[over]).min(initial=1.0)
         return self._tables.rest + u * self._input_scale, solved
+
+    def packed(self) -> Array:
+        """Return what `export/polytope_step.h` reads to do the same."""
+        size, counts = self._free.shape[1], (len(self._bounds), len(self._limits))
+        on_input = np.vstack([self._on_input, self._limit_rows])
+        on_state = np.pad(self._on_state, ((0, counts[1]), (0, 0)))
+        rows = np.column_stack([on_input @ self._free, np.repeat([-1.0, 0.0], counts)])
+        parts = (
+            self._state_scale,
+            self._input_scale,
+            self._K,
+            self._free,
+            on_state,
+            on_input,
+            self._bounds,
+            self._limits,
+        )
+        return np.concatenate([[size, *counts], *map(np.ravel, parts), rows.T.ravel()])
 
     def best_level(self, state: Array, levels: Array) -> int:
         """Return the index of the discrete action that best leads back."""

@@ -1,0 +1,1 @@
+"""A shield as C source, built from the headers that the compiled kernels use."""

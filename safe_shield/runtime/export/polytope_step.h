@@ -1,0 +1,182 @@
+/* One step of an exported polytope shield, as ShieldLoop takes it. What Python leaves to a QP solver, `nearest` does. */
+enum { MOST_FREE = SHIELD_ACTIONS + 1, MOST_PIVOTS = 20 * MOST_FREE };
+
+typedef struct {
+    int size, facets, limits;
+    const double *state_scale, *input_scale, *gain, *free, *on_state, *on_input, *bounds, *rows;
+} Recovery;
+
+static double inner(const double *a, const double *b, int count) {
+    double sum = 0;
+    for (int i = 0; i < count; i++) sum += a[i] * b[i];
+    return sum;
+}
+
+/* Splits `normal` into a sum of the active normals, with `weights`, and a `rest` across them. */
+static void split(int dim, int active, double normals[][MOST_FREE], const double *normal, double *weights, double *rest) {
+    double basis[MOST_FREE + 1][MOST_FREE], along[MOST_FREE + 1][MOST_FREE + 1] = {{0}};
+    for (int k = 0; k <= active; k++) {
+        memcpy(basis[k], k < active ? normals[k] : normal, (size_t)dim * sizeof(double));
+        for (int pass = 0; pass < 2 * k; pass++) {
+            const double share = inner(basis[pass % k], basis[k], dim) / inner(basis[pass % k], basis[pass % k], dim);
+            along[pass % k][k] += share;
+            for (int j = 0; j < dim; j++) basis[k][j] -= share * basis[pass % k][j];
+        }
+    }
+    memcpy(rest, basis[active], (size_t)dim * sizeof(double));
+    for (int k = active - 1; k >= 0; k--) {
+        weights[k] = along[k][active];
+        for (int j = k + 1; j < active; j++) weights[k] -= along[k][j] * weights[j];
+    }
+}
+
+/* Moves `x` to the nearest point with `x @ rows <= bounds`, by the dual active-set method, and says whether it could. */
+static int nearest(int dim, int count, const double *rows, const double *bounds, double *x) {
+    double normals[MOST_FREE][MOST_FREE], duals[MOST_FREE], weights[MOST_FREE], normal[MOST_FREE], rest[MOST_FREE], dual = 0;
+    int members[MOST_FREE], active = 0, entering = -1;
+    for (int pivot = 0; pivot < MOST_PIVOTS; pivot++) {
+        double worst = 1e-11;
+        for (int i = 0, choosing = entering < 0; i < count && choosing; i++) {
+            double excess = -bounds[i];
+            int member = 0;
+            for (int j = 0; j < dim; j++) excess += x[j] * rows[j * count + i];
+            for (int k = 0; k < active; k++) member |= members[k] == i;
+            if (excess > worst && !member) worst = excess, entering = i, dual = 0;
+        }
+        if (entering < 0) return 1;
+        for (int j = 0; j < dim; j++) normal[j] = rows[j * count + entering];
+        split(dim, active, normals, normal, weights, rest);
+        const double across = inner(rest, rest, dim);
+        const int moves = active < dim && across > 1e-24 * inner(normal, normal, dim);
+        double step = moves ? (inner(normal, x, dim) - bounds[entering]) / across : INFINITY;
+        int leaving = -1;
+        for (int k = 0; k < active; k++)
+            if (weights[k] > 0 && duals[k] / weights[k] < step) step = duals[k] / weights[k], leaving = k;
+        if (!isfinite(step)) return 0;
+        for (int j = 0; j < dim && moves; j++) x[j] -= step * rest[j];
+        for (int k = 0; k < active; k++) duals[k] -= step * weights[k];
+        dual += step;
+        const int place = leaving < 0 ? active++ : leaving;
+        if (leaving < 0) {
+            memcpy(normals[place], normal, sizeof normal);
+            duals[place] = dual, members[place] = entering, entering = -1;
+        } else if (place < --active) {
+            memcpy(normals[place], normals[active], sizeof normal);
+            duals[place] = duals[active], members[place] = members[active];
+        }
+    }
+    return 0;
+}
+
+/* Reads the tables of recovery.py, and writes the scaled state. One that is not finite counts as at rest. */
+static Recovery begin_recovery(const Tables *t, const double *state, double *x) {
+    const double *at = shield_recovery + 3;
+    Recovery r = {(int)shield_recovery[0], (int)shield_recovery[1], (int)shield_recovery[2], 0, 0, 0, 0, 0, 0, 0, 0};
+    const int n = t->n, m = t->m, count = r.facets + r.limits;
+    double largest = 1e3;
+    int finite = 1;
+    r.state_scale = at, r.input_scale = at += n, r.gain = at += m, r.free = at += m * n, r.on_state = at += m * r.size;
+    r.on_input = at += count * n, r.bounds = at += count * m, r.rows = at + count;
+    for (int j = 0; j < n; j++) finite &= isfinite(state[j]) != 0;
+    for (int j = 0; j < n; j++) x[j] = finite ? clip(state[j] - t->centre[j], -1e200, 1e200) / r.state_scale[j] : 0;
+    for (int j = 0; j < n; j++) largest = fmax(largest, fabs(x[j]));
+    for (int j = 0; j < n; j++) x[j] /= largest / 1e3;
+    return r;
+}
+
+/* Writes the action within the limits whose next state needs the least enlargement of the certified set. */
+static void recover(const Tables *t, const double *state, double *u, double *slack) {
+    double x[MAX_SIZE], change[MOST_FREE] = {0}, largest = 0, share = 1;
+    const Recovery r = begin_recovery(t, state, x);
+    const int n = t->n, m = t->m, count = r.facets + r.limits;
+    for (int j = 0; j < m; j++) u[j] = inner(r.gain + j * n, x, n);
+    for (int i = 0; i < count; i++) {
+        slack[i] = r.bounds[i] - inner(r.on_state + i * n, x, n) - inner(r.on_input + i * m, u, m);
+        largest = fmax(largest, fabs(slack[i])), slack[i] += 1e-12;
+    }
+    change[r.size] = -(1 + largest) / 1e-4;
+    for (int j = 0, solved = nearest(r.size + 1, count, r.rows, slack, change); j < m && solved; j++)
+        u[j] += inner(r.free + j * r.size, change, r.size);
+    for (int i = r.facets; i < count; i++) {
+        const double usage = inner(r.on_input + i * m, u, m);
+        if (usage > r.bounds[i] + 1e-11) share = fmin(share, r.bounds[i] / usage);
+    }
+    for (int j = 0; j < m; j++) u[j] = t->rest[j] + share * u[j] * r.input_scale[j];
+    cast_within_box(t, u, 0);
+}
+
+static int blend_from(const Tables *t, const double *state, const double *proposal, const double *base, double *u, double *work) {
+    double x[MAX_SIZE] = {0};
+    memcpy(x, state, (size_t)t->n * sizeof *x), memcpy(u, proposal, (size_t)t->m * sizeof *u);
+    return blend_one(t, x, u, base, 0, work, work + t->r);
+}
+
+static void gain_action(const Tables *t, const double *state, double *u) {
+    for (int j = 0; j < t->m; j++) {
+        u[j] = t->rest[j];
+        for (int k = 0; k < t->n; k++) u[j] += t->gain[j * t->n + k] * (state[k] - t->centre[k]);
+    }
+}
+
+/* Returns whether the action that it writes is certified. */
+static int filter_amounts(const Tables *t, const double *state, const double *proposal, double *u, double *work) {
+    double base[MOST_FREE] = {0};
+    int code = blend_from(t, state, proposal, 0, u, work);
+    if (code & STUCK) { /* The gain's action is unsafe here, so blend from the safe one nearest to it. */
+        for (int i = 0; i < t->r; i++) work[i] -= t->pads[i];
+        gain_action(t, state, base);
+        if (nearest(t->m, t->r, t->on_action, work, base) && (code = blend_from(t, state, proposal, base, u, work)) & STUCK)
+            code = blend_from(t, state, base, base, u, work);
+    }
+    if (code & (STUCK | UNCERTIFIED)) recover(t, state, u, work);
+    return !(code & (STUCK | UNCERTIFIED));
+}
+
+/* The same for one discrete action. */
+static int filter_levels(const Tables *t, const double *state, const double *proposal, double *u, double *work) {
+    double x[MAX_SIZE] = {0}, low = SHIELD_FIRST_LEVEL, high = SHIELD_LAST_LEVEL, wanted = proposal[0], least = INFINITY;
+    for (int j = 0; j < t->n; j++) x[j] = state[j] - t->centre[j];
+    multiply(x, t->on_state, t->n, t->r, work);
+    for (int i = 0; i < t->r; i++) {
+        if (i < t->uppers) high = fmin(high, floor(t->bounds[i] - work[i]));
+        else low = fmax(low, ceil(work[i] - t->bounds[i]));
+    }
+    if (inside(t, x, work) && low <= high) {
+        if (!isfinite(wanted)) gain_action(t, state, u), wanted = u[0];
+        return u[0] = ceil(clip(wanted, low, high) - 0.5) + 0.0, 1;
+    }
+    const Recovery r = begin_recovery(t, state, x);
+    for (int level = SHIELD_FIRST_LEVEL; level <= SHIELD_LAST_LEVEL; level++) {
+        double worst = -INFINITY;
+        for (int i = 0; i < r.facets; i++)
+            worst = fmax(worst, inner(r.on_state + i * t->n, x, t->n) - r.bounds[i] + r.on_input[i] * (level - t->rest[0]) / r.input_scale[0]);
+        if (worst < least) least = worst, u[0] = level;
+    }
+    return 0;
+}
+
+/* The memory keeps the stacked state, and then the number of steps until its history is all real. */
+int shield_step(shield_memory *memory, const double *measurement, const double *proposal, double *action) {
+    Tables t;
+    double *state = memory->kept, wanted[SHIELD_ACTIONS], before[2 * MAX_SIZE + 1] = {0}, after[MAX_SIZE] = {0}, sum = 0;
+    const int p = SHIELD_MEASUREMENTS, stage = p + SHIELD_STACKED_INPUTS;
+    int seen = 0, changed = 0;
+    tables_open(&t, shield_tables);
+    memcpy(wanted, proposal, sizeof wanted);
+    for (int j = 0; j < t.n; j++) sum += state[j] + (j < p ? measurement[j] : 0);
+    const int follows = memory->running && isfinite(sum);
+    memcpy(before, state, (size_t)t.n * sizeof *state), memcpy(before + t.n, memory->applied, sizeof wanted);
+    for (int j = 0; j < t.n; j++) {
+        const int place = j < p ? j : (j - p) % stage, input = place < p ? 0 : (int)shield_stacked[place - p];
+        if (j < p || !follows) state[j] = place < p ? measurement[place] : t.rest[input];
+        else state[j] = j >= p + stage ? before[j - stage] : place < p ? before[place] : memory->applied[input];
+    }
+    state[t.n] = follows ? fmax(state[t.n] - 1, 0) : (t.n - p) / stage;
+    memcpy(after, state, (size_t)t.n * sizeof *state);
+    if (follows) seen = watch_one(&t, before, after, memory->work);
+    const int certified = (SHIELD_DISCRETE ? filter_levels : filter_amounts)(&t, state, wanted, memory->applied, memory->work);
+    for (int j = 0; j < SHIELD_ACTIONS; j++) changed |= (action[j] = memory->applied[j]) != wanted[j];
+    memory->running = 1;
+    return changed * SHIELD_CHANGED | (certified && state[t.n] == 0 ? 0 : SHIELD_UNCERTIFIED) | (seen & SHIELD_VIOLATION) |
+           (seen & (EXIT | EXCEEDED) ? SHIELD_SURPRISE : 0);
+}

@@ -1,0 +1,159 @@
+"""Collecting data without leaving a safe set: tiny inputs first, and then outward inside the shield that they give."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.errors import ShieldError, ShieldWarning
+from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK
+from safe_shield.core.obstacles import Ball, StateLimits, axes_of
+from safe_shield.core.polytope import Polytope
+from safe_shield.core.spaces import DISCRETE_SPACES, as_polytope
+from safe_shield.data.transitions import Transitions
+from safe_shield.learning import plan
+from safe_shield.learning.arguments import as_disturbances
+from safe_shield.models.request import Request
+from safe_shield.models.sources import ESTIMATED_GAUSSIAN
+from safe_shield.runtime.shield import Shield
+from safe_shield.supervision.loop import ShieldLoop
+from safe_shield.wrappers.probing import Dither, Pushes
+
+# A shield is first tried on so many rows, and again each time the log has grown by this factor.
+_FIRST_TRY, _GROWTH = 150, 1.4
+# The first shields keep within these shares of the safe set, and all later ones within the last.
+_SHARES = (0.7, 0.8, 0.88, 0.93)
+_HIGHEST_RISK = 0.2
+# Without a shield, a run is stopped once it has used this share of the room that it began with, or would use that
+# much within so many steps at its pace.
+_USED, _SOON_USED, _SOON = 0.6, 0.85, 3
+# The user's controller acts alone until this share of that room is back.
+_RECOVERED = 0.7
+
+
+class Explorer:
+    """Picks each action of `collect(safe_set=)`. Call `begin` at each episode's start, and `act` at each step.
+
+    Attributes:
+        first_shield: how many steps came before the first shield, or None while there is none.
+        early_resets: how often `act` asked for a reset.
+    """
+
+    def __init__(
+        self,
+        limits: StateLimits,
+        space: Any,
+        policy: Callable[[Any], Any] | None,
+        shield: Shield | None,
+        log: Callable[[], Transitions],
+        rng: np.random.Generator,
+    ) -> None:
+        self._limits, self._space, self._policy, self._log = limits, space, policy, log
+        self._actions, self._discrete = as_polytope(space, "the env's action space"), isinstance(space, DISCRETE_SPACES)
+        self._dither, self._pushes = Dither(self._actions, rng, self._discrete), Pushes(self._actions, rng)
+        self._loop = None if shield is None else ShieldLoop(shield, mode="project", memory=0)
+        self._steps, self._next_try, self._tries, self._shields = 0, _FIRST_TRY, 0, 0
+        self._episode: list[tuple[Array, Array]] = []
+        self._retreating, self._rooms = False, np.zeros((2, 0))
+        self.first_shield, self.early_resets = None if shield is None else 0, 0
+
+    def begin(self, measurement: Array) -> None:
+        """Start an episode."""
+        self._episode, self._rooms = [], np.tile(self._room(measurement), (2, 1))
+        self._dither.begin()
+        if self._loop is not None:
+            self._loop.reset()
+
+    def act(self, observation: Any, measurement: Array) -> Any:
+        """Return the next action, or None if the env should be reset before it comes to harm."""
+        if self._steps >= self._next_try:
+            self._learn()
+        room, (first, last) = self._room(measurement), self._rooms
+        pace, self._rooms[1] = (last - room) / np.maximum(first, 1e-300), room
+        used = 1 - room / np.maximum(first, 1e-300)
+        endangered = bool(self._episode) and not (used.max() < _USED and (used + _SOON * pace).max() < _SOON_USED)
+        action, certified = self._shielded(measurement)
+        if not certified:
+            if endangered and self._policy is None:
+                self.early_resets += 1
+                return None
+            if self._policy is not None:
+                self._retreating = endangered or (self._retreating and used.max() > 1 - _RECOVERED)
+                own = np.ravel(self._policy(observation)).astype(np.float64)
+                action = own if self._retreating else self._dither.next(float(np.abs(pace).max()), own)
+            elif action is None:
+                action = self._dither.next(float(np.abs(pace).max()), None)
+        assert action is not None
+        action = np.clip(action, *self._actions.bounds())
+        action = (np.round(action) if self._discrete else action).astype(self._space.dtype)
+        self._steps += 1
+        self._episode.append((measurement, action))
+        return action.reshape(self._space.shape)[()]
+
+    def _room(self, measurement: Array) -> Array:
+        """Return the distance to each facet of the safe set, and to each obstacle."""
+        safe_set, state = self._limits.safe_set, measurement[: self._limits.dim]
+        gaps = [
+            np.linalg.norm(state[axes_of(each, len(state))] - each.centre) - each.radius
+            if isinstance(each, Ball)
+            else ((each.F @ state - each.g) / np.linalg.norm(each.F, axis=1)).max()
+            for each in self._limits.avoid
+        ]
+        return np.append(safe_set.g - safe_set.F @ state, gaps)
+
+    def _shielded(self, measurement: Array) -> tuple[Array | None, bool]:
+        if self._loop is None:
+            return None, False
+        proposal = self._pushes.next(measurement[: self._limits.dim])
+        decision = self._step(self._loop, measurement, proposal, self._episode[-1][1] if self._episode else None)
+        return np.ravel(decision.action), decision.certified
+
+    def _step(self, loop: ShieldLoop, measurement: Array, proposal: Array, applied: Array | None) -> Any:
+        state, extra = np.split(measurement, [self._limits.dim])
+        proposal = np.round(proposal) if self._discrete else proposal.astype(self._space.dtype)
+        with warnings.catch_warnings():  # An alarm only ends the certified steps until the next fit.
+            warnings.simplefilter("ignore", ShieldWarning)
+            return loop.step(state, proposal, disturbance=extra if len(extra) else None, applied=applied)
+
+    def _learn(self) -> None:
+        """Try for a shield from all rows so far. It takes over in the middle of the episode."""
+        data, self._next_try, self._tries = self._log(), int(_GROWTH * self._steps), self._tries + 1
+        try:
+            shield = Shield(plan.design(data, self._request(data)))
+        except ShieldError:
+            return
+        if shield.certificate.risk > _HIGHEST_RISK or not shield.covers(data.states[data.starts][-50:]).any():
+            return
+        self._loop, applied = ShieldLoop(shield, mode="project", memory=0), None
+        for measurement, action in self._episode[-_FIRST_TRY:]:
+            self._step(self._loop, measurement, action, applied)
+            applied = action
+        self._pushes.learn(data, shield.engine.low, shield.engine.high, shield.safe_set)
+        self._shields += 1
+        self.first_shield = self._steps if self.first_shield is None else self.first_shield
+
+    def _request(self, data: Transitions) -> Request:
+        safe_set, starts = self._limits.safe_set, data.states[data.starts]
+        # Each facet moves in toward the outermost start, so that the starts stay inside.
+        nearest = np.minimum(np.quantile(starts @ safe_set.F.T, 0.9, axis=0), safe_set.g)
+        share = _SHARES[min(self._shields, len(_SHARES) - 1)]
+        request = Request(
+            Polytope(safe_set.F, nearest + share * (safe_set.g - nearest)),
+            self._actions,
+            self._discrete,
+            isinstance(self._space, gym.spaces.Box) and self._space.dtype == np.float32,
+            DEFAULT_RISK,
+            0.99,
+            DEFAULT_CONTRACTION,
+            ESTIMATED_GAUSSIAN,
+            offset=True,
+            max_facets=0,
+            refit=self._tries - 1,
+            risk_stated=False,
+        )
+        moving = as_disturbances(data, None, None)[0]
+        return replace(request, disturbance_set=moving, avoid=self._limits.avoid, exploring=True)
