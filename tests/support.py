@@ -9,6 +9,7 @@ import numpy as np
 
 import safe_shield as ss
 from benchmarks.common import make, quiet_shield, standard_shield
+from benchmarks.curved import BUILT_IN, OTHERS
 from benchmarks.judge import true_risk
 from benchmarks.rigs import Rig
 
@@ -187,3 +188,9 @@ def room_shield(levels=0, rate=None):
     env = Room(levels)
     data = ss.collect(env, 5000, seed=0, disturbance=[1])
     return quiet_shield(data, ROOM_LIMITS, env.action_space, disturbance_set=box(1), disturbance_rate=rate)
+
+
+@cache
+def curved_shield(name):
+    plant = (BUILT_IN | OTHERS)[name]
+    return plant, quiet_shield(plant.log(0), *plant.sets())

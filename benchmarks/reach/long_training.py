@@ -1,4 +1,4 @@
-"""PPO until it levels off: unshielded, with a Lagrangian charge, and weaned inside a shield from safely collected data."""
+"""PPO until it levels off: unshielded, with a Lagrangian charge, and weaned inside a shield from a gentle start."""
 
 import argparse
 from typing import Any

@@ -159,7 +159,8 @@ def train(options: argparse.Namespace) -> Answer:
         "collection": collection,
         "risk_report": report and asdict(report) | {"risk_upper_bound": report.risk_upper_bound},
     }
-    text = f"{_table({'shielded': outcome})}\n{report}\n{collected and f'{collected} '}Saved the model to {options.output}."
+    lines = _table({"shielded": outcome}), str(report), collected, f"Saved the model to {options.output}."
+    text = "\n".join(filter(None, lines))
     return Answer(text, fields | {"output": options.output}, Exit.FAILED if report and report.alarm else Exit.OK)
 
 

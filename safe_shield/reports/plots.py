@@ -93,7 +93,7 @@ def _states_at(shield: Shield, axes: tuple[int, ...], values: Array) -> Array:
     return points
 
 
-def _draw_slice(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
+def _draw_slice(panel: Axes, shield: Shield, axes: tuple[int, int], plans: bool) -> None:
     """Draw the limits, the covered states and a few plans, in the plane of two states through the equilibrium."""
     low, high = _view(shield)[:, axes]
     across, up = np.meshgrid(*np.linspace(low - 0.06 * (high - low), high + 0.06 * (high - low), _GRID_POINTS).T)
@@ -108,7 +108,8 @@ def _draw_slice(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
         panel.fill([], [], color=DANGER, alpha=0.45, label="_" * (index > 0) + "obstacles")
     if (covered := shield.covers(points)).any():
         panel.contourf(across, up, covered.reshape(up.shape), [0.5, 1.5], colors=CERTIFIED, alpha=0.2, zorder=3)
-        _draw_plans(panel, shield, points[covered], axes)
+        if plans:
+            _draw_plans(panel, shield, points[covered], axes)
     panel.set(xlim=(across.min(), across.max()), ylim=(up.min(), up.max()))
 
 
@@ -141,7 +142,7 @@ def shield_figure(shield: Shield, axes: tuple[int, int]) -> Figure:
     return figure
 
 
-def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
+def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int], *, plans: bool = True) -> None:
     """Draw the safe set and its covered part on two states; for one state, against the step."""
     certificate, centre = shield.certificate, shield.equilibrium
     names = [plain(certificate.state_names[axis]) for axis in axes]
@@ -153,7 +154,7 @@ def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int]) -> None:
         panel.set(xlabel="step", ylabel=names[0])
         return
     if not isinstance(certificate, Certificate):
-        _draw_slice(panel, shield, axes)
+        _draw_slice(panel, shield, axes, plans)
         panel.set(xlabel=names[0], ylabel=names[1])
         return
     scale = certificate.frame.scale[: len(centre)]
@@ -206,7 +207,7 @@ def comparison_figure(
         violations.plot(np.cumsum(outcome.violated), color=colour, label=name)
         _draw_trajectories(sets, outcome, axes, colour)
     violations.axhline(collection_violations, color=SAFE, linestyle=":", label="violations while collecting")
-    draw_sets(sets, shield, axes)
+    draw_sets(sets, shield, axes, plans=False)
     returns.set(title="Learning curves", xlabel="training step", ylabel="return (mean of 10 episodes)")
     violations.set(title="Cumulative violations", xlabel="training step", ylabel="violations")
     sets.set_title("Trajectories during training")

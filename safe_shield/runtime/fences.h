@@ -8,6 +8,9 @@
 enum { PLAN_CHANGED = 1, PLAN_UNCERTIFIED = 2, PLAN_VIOLATION = 8, PLAN_EXIT = 16, PLAN_EXCEEDED = 32 }; /* codes.py */
 enum { KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING, MEMORY_SCALARS }; /* the first entries of a memory */
 enum { HALVINGS = 6, END_STRIDE = 4, LANES = 4 };
+#ifndef VECTORISED /* The Python modules build a rollout for several processors. */
+#define VECTORISED
+#endif
 #define BANDED(size) (((size) + LANES - 1) / LANES * LANES * ((size) + 1))
 
 static inline double lesser(double a, double b) { return a < b ? a : b; }

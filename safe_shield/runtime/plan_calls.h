@@ -25,7 +25,7 @@ static inline double *row_of(const Rows *rows, Py_ssize_t row) {
     return (double *)rows->view.buf + row * rows->view.shape[rows->view.ndim - 1];
 }
 
-VECTORISED static PyObject *start(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+static PyObject *start(PyObject *module, PyObject *const *args, Py_ssize_t count) {
     static const char *const types[] = {"d", "d", "B"};
     Plans t;
     Rows rows[3];
@@ -41,7 +41,7 @@ VECTORISED static PyObject *start(PyObject *module, PyObject *const *args, Py_ss
     return close_call(rows, 3, work, readable);
 }
 
-VECTORISED static PyObject *act(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+static PyObject *act(PyObject *module, PyObject *const *args, Py_ssize_t count) {
     static const char *const types[] = {"d", "fd", "fd", "B"};
     Plans t;
     Rows rows[4];
@@ -60,7 +60,7 @@ VECTORISED static PyObject *act(PyObject *module, PyObject *const *args, Py_ssiz
     return close_call(rows, 4, work, readable);
 }
 
-VECTORISED static PyObject *observe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+static PyObject *observe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
     static const char *const types[] = {"d", "d", "d", "B"};
     Plans t;
     Rows rows[4];

@@ -1,4 +1,5 @@
 import os
+import secrets
 import socket
 import subprocess
 import sys
@@ -58,6 +59,7 @@ def ray_cluster():
         port = probe.getsockname()[1]
         probe.close()
         settings = backends.private_settings(home) | {"RAY_USAGE_STATS_ENABLED": "0"}
+        settings |= {"RAY_AUTH_MODE": "token", "RAY_AUTH_TOKEN": secrets.token_hex(32)}
         del settings["PYTHONPATH"]
         flags = (
             f"--port={port} --num-cpus=1 --object-store-memory={2**27} --temp-dir={home}/ray --include-dashboard=false"

@@ -119,7 +119,7 @@ def test_compare_prints_a_table_and_saves_a_plot(capsys, tmp_path):
     output = capsys.readouterr().out
     counts = dict(re.findall(r"^(unshielded|shielded) +(\d+) ", output, re.MULTILINE))
     assert int(counts["unshielded"]) > int(counts["shielded"]) == 0
-    assert re.search(r"cost [1-9]\d* violations", output)
+    assert re.search(r"cost 0 violations\. The \d+ steps before the first shield .* no promise", output)
     assert (tmp_path / "compare.png").read_bytes()[:4] == b"\x89PNG"
 
 

@@ -3,7 +3,8 @@ import numpy as np
 import pytest
 
 import safe_shield as ss
-from tests.support import DI, INTEGRATOR, make, shield_of
+from benchmarks.safety.gentle_start import Witness
+from tests.support import DI, INTEGRATOR, make, quiet_shield, shield_of
 
 
 def assert_true_transitions(data):
@@ -37,3 +38,32 @@ def test_wrong_use():
         ss.collect(make(DI)[0], 0)
     with pytest.raises(ss.DataError, match="running statistics"):
         ss.collect(gym.wrappers.NormalizeObservation(make(DI)[0]), 10)
+
+
+@pytest.mark.parametrize("name", [DI, "CartPole", "Swing", "Navigation"])
+def test_a_gentle_start_gives_a_wide_shield_with_no_violation(name):
+    env, truth = make(name)
+    witness, avoid = Witness(env, truth.safe_set), getattr(truth, "avoid", None)
+    data = ss.collect(witness, 1200, seed=0, safe_set=truth.safe_set, avoid=avoid)
+    assert (len(data), sum(witness.violations)) == (1200, 0)
+    assert "before the first shield were cautious but carry no promise" in data.notes[0]
+    assert f"{len(witness.early)} early resets" in data.notes[0]
+    assert quiet_shield(data, truth.safe_set, env.action_space, avoid=avoid).certificate.share > 0.3
+
+
+def test_a_rig_that_cannot_be_reset_falls_back_on_its_controller():
+    env, truth = make(DI, max_episode_steps=-1, terminate_on_violation=False)
+    witness = Witness(env, truth.safe_set)
+    data = ss.collect(witness, 800, seed=0, safe_set=truth.safe_set, policy=lambda x: -x[:1] - 1.5 * x[1:])
+    assert_true_transitions(data)
+    assert (data.starts.sum(), sum(witness.violations)) == (1, 0)
+    assert np.abs(data.states[:, 0]).max() > 0.7
+
+
+def test_a_gentle_start_says_when_it_found_no_shield_and_checks_its_limits():
+    env, truth = make(DI)
+    assert "all 60 steps" in ss.collect(env, 60, seed=0, safe_set=truth.safe_set).notes[0]
+    with pytest.raises(ValueError, match="Pick it with state="):
+        ss.collect(env, 60, safe_set=ss.Polytope.box([0], [1]))
+    with pytest.raises(ValueError, match="needs safe_set="):
+        ss.collect(env, 60, avoid=ss.Ball([0, 0], 1))

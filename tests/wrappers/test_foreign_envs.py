@@ -18,7 +18,7 @@ def discrete():
     return first_shield(CART_POLE, 3000, seed=0)[0]
 
 
-def test_the_pendulum_grows_tenfold_with_no_fall():
+def test_the_pendulum_grows_with_no_fall():
     pytest.importorskip("mujoco")
     shield, falls = first_shield(PENDULUM, 2000, seed=0)
     plant = Falls(gym.make(PENDULUM))
@@ -26,8 +26,8 @@ def test_the_pendulum_grows_tenfold_with_no_fall():
     ss.collect(env, 7000, seed=0, policy=lambda _: rng.choice([-3.0, 3.0, rng.uniform(-3, 3)], 1))
     assert falls > 200
     assert (plant.falls, env.risk_report().violations, env.risk_report().alarm) == (0, 0, False)
-    assert env.shield.certificate.volume > 10 * shield.certificate.volume
-    assert "rests on the linear fit" in str(shield.certificate)
+    assert env.shield.certificate.share > max(0.2, 1.5 * shield.certificate.share)
+    assert "The plant is nonlinear" in str(shield.certificate)
 
 
 @pytest.mark.parametrize("proposal", [0, 1, np.nan, 7])

@@ -13,6 +13,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.design.nonlinear.fitting import NonlinearFit, typical_size
 from safe_shield.design.nonlinear.homes import find_equilibria, turning
 from safe_shield.design.nonlinear.search import BackupSearch, MakePlanner, allowed_states
+from safe_shield.design.nonlinear.selection import ENOUGH
 from safe_shield.design.plan.remarks import kept_within, with_its_risk
 from safe_shield.design.plan.search import HIGHEST_RISK
 from safe_shield.design.plan.structure import choose_filters
@@ -29,6 +30,7 @@ _CROSSINGS, _LEAST_HORIZON = 6.0, 150
 # Errors whose largest is this many times their median come in spikes.
 _SPIKY = 25.0
 _COMPARED_ROWS = 8000
+_LAGS, _FEWEST_LAGGED, _LATE_SHARE = 8, 200, 0.1
 _FLOORS, _KEPT_ROOM = (1e-3, 3e-4, 1e-4, 3e-5), 0.985
 
 
@@ -41,12 +43,17 @@ class ContactRefusal(NonlinearRefusal):
 
 
 def error_ratio(data: Transitions, fit: NonlinearFit) -> float:
-    """Return the fit's held-out error over that of the best linear model with memory, as a mean over the states."""
+    """Return the fit's held-out error over that of the best linear model with memory, as a mean over the states.
+
+    It is infinite if inputs act late, which a nonlinear model cannot follow.
+    """
     axes, first = fit.coordinates, max(len(data) - _COMPARED_ROWS, 0)
     data, carried = data[first:], np.flatnonzero(fit.model.carried)
     points, after = axes.points(data.states, data.actions), axes.states(data.next_states)
     outputs, inputs, targets = points[:, carried], points[:, axes.n :], after[:, carried]
     structures = choose_filters(outputs, inputs, targets, data.starts, needs_lag=False)
+    if _feels_past_inputs(fit, inputs, chain_positions(data.starts), first):
+        return np.inf
     if not structures or any(axes.periodic):  # A linear shield would take angles as they come.
         return 0.0
     rows = fit.rows - first
@@ -57,6 +64,21 @@ def error_ratio(data: Transitions, fit: NonlinearFit) -> float:
     linear = hold_out(regressors, targets[rows[shared]], 10).residuals
     sizes = [typical_size(errors) for errors in (fit.residuals[shared][:, carried], linear)]
     return float(np.exp(np.log(sizes[0] / sizes[1]).mean()))
+
+
+def _feels_past_inputs(fit: NonlinearFit, inputs: Array, positions: Array, first: int) -> bool:
+    """Say whether earlier inputs explain the fit's errors. Those of a delay grow with sudden inputs, unlike noise."""
+    for lag in range(1, _LAGS + 1):
+        shared = (fit.rows >= first) & (positions[np.maximum(fit.rows - first, 0)] >= lag)
+        if shared.sum() < _FEWEST_LAGGED:
+            break
+        rows, errors = fit.rows[shared] - first, fit.residuals[shared]
+        errors = errors / np.maximum(np.abs(errors) / (_SPIKY * typical_size(errors)), 1.0)
+        changes = inputs[rows] - inputs[rows - lag]
+        explained = (changes @ np.linalg.lstsq(changes, errors)[0]).var(axis=0)
+        if (explained > _LATE_SHARE * errors.var(axis=0) + ENOUGH**2).any():
+            return True
+    return False
 
 
 def design_nonlinear(
@@ -154,7 +176,7 @@ def _refusal(
         cause = "no input steadies it where it can rest. Give no limits to a clock, a budget or a set point."
     else:
         cause = (
-            f"its fit errs too much for any backup: in one step, {names[worst]} misses by up to {shares[worst]:.1%} of its "
-            "range. Log longer near where the plant can rest, and measure any state that is hidden."
+            f"its fit errs too much for any backup: in one step, {names[worst]} misses by up to "
+            f"{shares[worst]:.1%} of its range. Log longer near where the plant can rest, and measure any hidden state."
         )
     return NonlinearRefusal(f"The plant is nonlinear, and {cause} No remedy was tried.")

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.errors import DataError
 from safe_shield.core.limits import MAX_NONLINEAR_INPUTS, MAX_NONLINEAR_STATES, MAX_TERMS
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.nonlinear.observations import candidates
@@ -29,6 +30,7 @@ _SPIKE, _REWEIGHINGS, _PASSES = 7.0, 6, 3
 # Plans keep within these multiples of the logged range: of a state in a nonlinear term, of another, and of an input.
 _REACH = (1.3, 2.0, 1.05)
 _FOLLOWS = 1e-4
+_FEEDBACK_TERMS, _MOSTLY_FEEDBACK = 12, 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,10 +64,11 @@ def fit_nonlinear(data: Transitions, request: Request, rows: Array | None = None
     signals = [*states, *range(axes.n, points.shape[1])]
     axes, points, targets, usable = axes.only(states), points[:, signals], targets[:, states], usable[signals]
     words, some = Dictionary(axes, points, usable, targets), _some_rows(len(rows))
-    most = min(MAX_TERMS - len(signals), len(rows) // _ROWS_PER_TERM)
+    always = [*words.squares(usable), *_feedback_terms(words, points[some], usable, axes, data.action_names)]
+    most = min(MAX_TERMS - len(always), len(rows) // _ROWS_PER_TERM)
     for _ in range(_PASSES):
         chosen = Selection(words, points[some], targets[some], weights[some], usable).run(most)
-        model, residuals = _fit(words, list(dict.fromkeys([*chosen, *words.squares(usable)])), points, targets, weights)
+        model, residuals = _fit(words, list(dict.fromkeys([*chosen, *always])), points, targets, weights)
         ahead, leverages = wrap(after[:, states] - residuals, np.array(axes.periodic)), model.leverage(points)
         errors = measure_errors(points, ahead, leverages, residuals, _folds(len(rows)))
         # Where the errors differ in size, the next pass weighs each row by that size.
@@ -156,6 +159,29 @@ def _robust_fit(values: Array, terms: list[Term], targets: Array) -> tuple[Array
         spikes = np.abs(errors) / (_SPIKE * np.median(np.abs(errors), axis=0) + ENOUGH)
         weights = 1 / np.maximum(spikes.max(axis=1, keepdims=True), 1.0)
     return errors, weights[:, 0]
+
+
+def _feedback_terms(
+    words: Dictionary, points: Array, usable: Array, axes: Coordinates, names: tuple[str, ...]
+) -> list[Term]:
+    """Return the terms by which a controller in the log set the inputs.
+
+    With those in the model, an input is not credited with what the states did, and the leverage shows how little it
+    moved on its own.
+
+    Raises:
+        DataError: if an input only follows the states.
+    """
+    inputs, states = points[:, axes.n :], usable & (np.arange(len(usable)) < axes.n)
+    selection = Selection(words, points, inputs, np.ones(len(points)), states)
+    terms = selection.run(selection.plain + _FEEDBACK_TERMS, may_grow=False)
+    own = _robust_fit(factor_values(words.factors, points), terms, inputs)[0].std(axis=0) / inputs.std(axis=0)
+    for index in np.flatnonzero(own < _FOLLOWS * 10):
+        raise DataError(
+            f"The input {names[axes.inputs[index]]} never moved on its own, but only as a function of the states. Add "
+            "random changes to it while logging."
+        )
+    return terms if own.min() < _MOSTLY_FEEDBACK else []
 
 
 def _tells_size(points: Array, errors: Array, modelled: Array, usable: Array) -> Array:

@@ -18,10 +18,10 @@ _MOST_GENERAL, _FIRST_HOMES = 10, 7
 _EFFORTS = (0.0, -1.5, 1.5, -3.0)
 _STEPS = (1.5, 0.75)
 # A further backup must add this share to the states that are covered.
-_WORTH_ADDING = 0.004
+_WORTH_ADDING = 0.002
 _LENGTH_COST = 0.004
 # Samples times terms times states, for one candidate.
-_EFFORT, _FEWEST_SAMPLES, _MOST_SAMPLES = 1.2e5, 150, 900
+_EFFORT, _FEWEST_SAMPLES, _MOST_SAMPLES = 1.5e5, 200, 1500
 
 
 class Planner(Protocol):
@@ -84,14 +84,18 @@ class BackupSearch:
         """Try a few homes and weights, and then move one weight at a time."""
         size, homes = len(self._sizes), range(min(len(self._equilibria), _FIRST_HOMES))
         on_inputs = np.arange(size) >= self._n
-        starts = [effort * on_inputs for effort in _EFFORTS] if not chosen else [chosen[0].exponents, -1.5 * on_inputs]
+        starts = (
+            [effort * on_inputs for effort in _EFFORTS]
+            if not chosen
+            else [*(each.exponents for each in chosen[:3]), -1.5 * on_inputs]
+        )
         best = max((self._try(home, each) for home in homes for each in starts), key=lambda trial: trial.score)
         directions = [
             *np.eye(size)[: self._n][~self._free],
             on_inputs,
             *[np.arange(size) >= size - self._m] * self._rated,
         ]
-        for step in _STEPS[: 1 if len(chosen) > 1 else None]:
+        for step in _STEPS:
             for direction in directions:
                 for sign in (-1, 1):
                     moves = 0

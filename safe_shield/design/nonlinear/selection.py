@@ -108,8 +108,8 @@ class Selection:
             self._take(term)
         self.plain = len(self.terms)
 
-    def run(self, most: int) -> list[Term]:
-        """Add terms for as long as they pay, and return all. `modelled` grows by the states that they take in."""
+    def run(self, most: int, *, may_grow: bool = True) -> list[Term]:
+        """Add terms for as long as they pay, and return all. `modelled` grows by the signals that they take in."""
         words, (rows, states) = self._words, self._errors.shape
         singles = [(index,) for index in range(len(words.factors))]
         self._offer([*singles, *itertools.chain.from_iterable(words.products((each,)) for each in words.basic)])
@@ -126,6 +126,7 @@ class Selection:
             gains = -np.log1p(-np.minimum(explained, 1 - 1e-12)).sum(axis=1) * (self._left > _INDEPENDENT)
             new = self._uses[:, ~self.modelled].sum(axis=1)
             scores = np.where(gains > least + _NEW_STATE_GAIN * new, gains * self._worth * _NEW_STATE**new, 0.0)
+            scores *= may_grow or new == 0
             if scores.max() == 0:
                 break
             best = int(np.argmax(scores >= scores.max() * (1 - 1e-6)))

@@ -52,7 +52,7 @@ def export(certificate: AnyCertificate, engine: Engine, equilibrium: Array, fold
         *map(_source, ("export/memory.h", *parts.headers)),
     ]
     check = [
-        '/* Replays steps that Python took. Build it with shield.c; it exits with 0 if all agree. */\n#include "shield.h"',
+        '/* Replays steps that Python took, and exits with 0 if all agree. */\n#include "shield.h"',
         "#include <math.h>\n#include <stdio.h>\n",
         _numbers("vectors", replay_rows(certificate, engine, equilibrium).ravel()),
         _source("export/check.h"),

@@ -6,7 +6,7 @@
 /* Writes the length of the plan from each point, or 0. A row of `trials` is a backup and the level at which its plans
  * end; a backup of -1 stands for any, at its own level. Once a named backup fails, its next rows are skipped. `paths` is
  * None, or has room in each row for a whole plan. */
-VECTORISED static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
     static const char *const types[] = {"d", "d", "d", "d"};
     Plans t;
     Rows rows[4];

@@ -309,7 +309,7 @@ static inline int is_home(const Plans *t, int backup, const double *point, doubl
 
 /* Rolls a backup out from `start`, after the inputs of `start` unless `own`. Returns the length of the plan, or 0 if it
  * does not fit. `path`, if given, gets the states. */
-static inline int roll_out(const Plans *t, int backup, double level, const double *start, int own, double width, double *path,
+VECTORISED static int roll_out(const Plans *t, int backup, double level, const double *start, int own, double width, double *path,
                            double *work) {
     double point[MOST_STATES + MOST_INPUTS], next[MOST_STATES], around[MOST_STATES] = {0}, noise[MOST_STATES], bias[MOST_STATES];
     Choice choice;

@@ -3,7 +3,7 @@
 #include "plans.h"
 #include "../plan_calls.h"
 
-VECTORISED static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
     static const char *const types[] = {"d", "d", "d"};
     Plans t;
     Rows rows[3];

@@ -230,7 +230,7 @@ static inline void put_first_box(const Plans *t, const double *point, double wid
 
 /* Rolls the backup out from `point`. Returns the length of the plan, or 0 if it does not fit. A `glance` above 0 gives
  * only a guess: that a plan which fits for so many steps fits altogether. */
-static inline int roll_out(const Plans *t, const double *point, double width, int glance, double *work) {
+VECTORISED static int roll_out(const Plans *t, const double *point, double width, int glance, double *work) {
     double *plan = TRIAL(work), waiting = 0;
     begin_plan(t, plan, point, width);
     if (t->fences.joints && !(put_first_box(t, point, width, work), joints_clear(&t->fences, VALUES(work), MARGINS(work))))
