@@ -28,7 +28,7 @@ def _to_goal(observation: Array) -> Array:
 
 def main() -> None:
     figure = Figure(figsize=(10, 4.7), layout="constrained")
-    trips = [[-0.8, 0.8, 0, 0, 0.1, -0.05], [0.85, 0.75, 0, 0, 0.2, -0.15], [-0.7, -0.75, 0, 0, 0.7, -0.45]]
+    trips = [[-0.8, 0.8, 0, 0, 0.1, 0.1], [0.85, 0.75, 0, 0, 0.4, -0.15], [-0.7, -0.75, 0, 0, 0.7, -0.45]]
     scenes = (
         ("Swing", "An agent that pumps a pendulum", [[0.2, 0.0]], lambda x: 3 * np.sign(x[1:]), 200),
         ("Navigation", "An agent that heads straight for its goal", trips, _to_goal, 100),
@@ -47,7 +47,9 @@ def main() -> None:
     entries = {line.get_label(): line for panel in figure.axes for line in panel.get_legend_handles_labels()[0]}
     figure.legend(handles=list(entries.values()), loc="outside lower center", ncols=len(entries))
     save_figure(figure, IMAGES / "shielded.png")
-    save_figure(shield_figure(shield, (0, 2)), IMAGES / "limits.png")
+    env, truth = make("Swing", start_low=(-2, -4.5), start_high=(2, 4.5), max_episode_steps=10)
+    shield = quiet_shield(ss.collect(env, 5000, seed=0), truth.safe_set, env.action_space, avoid=ss.Ball([1.5, 0], 0.3))
+    save_figure(shield_figure(shield, (0, 1)), IMAGES / "limits.png")
 
 
 if __name__ == "__main__":

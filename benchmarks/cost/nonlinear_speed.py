@@ -41,7 +41,7 @@ class PredictiveFilter:
             x = states[:, step]
         cost = (inputs[0] - given[2]) ** 2 + 1e-5 * casadi.sumsqr(inputs)
         problem = {"x": casadi.vertcat(inputs, casadi.vec(states)), "p": given, "f": cost, "g": casadi.vertcat(*gaps)}
-        ipopt = {"print_level": 0, "sb": "yes", "warm_start_init_point": "yes", "mu_init": 1e-4, "tol": 1e-6}
+        ipopt: Any = {"print_level": 0, "sb": "yes", "warm_start_init_point": "yes", "mu_init": 1e-4, "tol": 1e-6}
         self._solver = casadi.nlpsol("filter", "ipopt", problem, {"print_time": False, "ipopt": ipopt})
         spare = 1.5 * plant.noise * np.subtract(plant.high, plant.low)
         self._bounds = {

@@ -186,7 +186,7 @@ def _safe_set(options: argparse.Namespace, env: gym.Env[Any, Any]) -> Polytope |
 
 def _limits(options: argparse.Namespace, env: gym.Env[Any, Any], shield: Shield | None = None) -> StateLimits:
     """Return the limits that were given, or else the env's own, or else the shield's."""
-    if (safe_set := _safe_set(options, env) or (shield and shield.safe_set)) is None:
+    if (safe_set := _safe_set(options, env) or (shield.safe_set if shield else None)) is None:
         raise ValueError(f"{options.env} states no limits of its own. Give them with --state-limits LOW:HIGH,...")
     own = getattr(env.unwrapped, "avoid", None) if options.state is None else None
     known = own if isinstance(own, tuple) and all(isinstance(each, Obstacle) for each in own) else None
@@ -198,7 +198,7 @@ def _first_shield(
 ) -> tuple[Shield, dict[str, int], str]:
     """Collect within the limits and learn. Return the shield, and what the data cost as figures and in words."""
     data = collecting.collect(env, options.samples, **_picks(options), **vars(limits))
-    settings = shared.promise(options) | {"avoid": limits.avoid}
+    settings: dict[str, Any] = shared.promise(options) | {"avoid": limits.avoid}
     shield = learn_shield(data, limits.safe_set, env.action_space, **settings)
     print(shield.certificate, file=sys.stderr)
     cost = int((~limits.contains(data.next_states)).sum())

@@ -47,7 +47,7 @@ def configure_check(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--axes", type=shared.columns, metavar="A,B", help="the two states to draw (default: the first)"
     )
-    group = parser.add_argument_group("other limits for a plan shield, with no relearning")
+    group = parser.add_argument_group("other limits, with no relearning")
     group.add_argument("--state-limits", type=shared.limits, metavar="LOW:HIGH,...", help="replace the safe set")
     shared.add_obstacles(group)
     group.add_argument("-o", "--output", metavar="FILE", help="save the shield with those limits")

@@ -1,15 +1,19 @@
-"""Other limits for a plan shield, with no relearning."""
+"""Other limits for a shield, with no relearning."""
 
 from dataclasses import replace
 from typing import Any
+
+import numpy as np
 
 from safe_shield.core.errors import InfeasibleError, ShieldError
 from safe_shield.core.obstacles import StateLimits, as_obstacles
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.design.nonlinear.designer import with_room
+from safe_shield.design.plan.from_polytope import plan_from_polytope
 from safe_shield.design.plan.room import among_obstacles
 from safe_shield.models.diagnostics import SMALL_SET
 from safe_shield.models.request import checked_bounds
+from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.runtime.nonlinear.engine import NonlinearEngine
@@ -25,9 +29,18 @@ def changed_limits(old: StateLimits, safe_set: SetLike | None, avoid: Any, names
     return StateLimits(safe_set, old.avoid if avoid is None else as_obstacles(avoid, n))
 
 
+def as_plan(shield: Shield) -> Shield:
+    """Return a shield whose limits can move: this one if it plans, or else a plan shield on the polytope's fit."""
+    if not isinstance(old := shield.certificate, Certificate):
+        return shield
+    old = replace(old, request=replace(old.request, refits_tried=shield.ledger.refits_tried))
+    reached = np.hstack([shield.certified_set.bounds(), (shield.engine.low, shield.engine.high)])
+    return Shield(plan_from_polytope(old, reached, PlanEngine))
+
+
 def with_limits(shield: Shield, safe_set: SetLike | None, avoid: Any) -> Shield:
     """Return a shield with the same model and backups, that keeps these limits from its start."""
-    old = shield.certificate
+    old = (shield := as_plan(shield)).certificate
     limits = changed_limits(old.request.limits, safe_set, avoid, old.state_names)
     shield.engine.guard(0).set_limits(limits)  # Refuses what a running shield would.
     request = replace(

@@ -102,10 +102,12 @@ def _draw_slice(panel: Axes, shield: Shield, axes: tuple[int, int], plans: bool)
         panel.contour(across, up, excess.reshape(up.shape), [0], colors=SAFE, linestyles="--", zorder=3)
     panel.plot([], [], color=SAFE, linestyle="--", label="safe set")
     panel.fill([], [], color=CERTIFIED, alpha=0.2, label="covered starts")
-    for index, obstacle in enumerate(shield.certificate.request.avoid):
-        if (excess := _excess(obstacle, points)).min() < 0:
-            panel.contourf(across, up, excess.reshape(up.shape), [excess.min(), 0], colors=DANGER, alpha=0.45, zorder=3)
-        panel.fill([], [], color=DANGER, alpha=0.45, label="_" * (index > 0) + "obstacles")
+    excess = np.min(
+        [np.ones(len(points)), *(_excess(each, points) for each in shield.certificate.request.avoid)], axis=0
+    )
+    if excess.min() < 0:
+        panel.contourf(across, up, excess.reshape(up.shape), [excess.min(), 0], colors=DANGER, alpha=0.45, zorder=3)
+        panel.fill([], [], color=DANGER, alpha=0.45, label="obstacles")
     if (covered := shield.covers(points)).any():
         panel.contourf(across, up, covered.reshape(up.shape), [0.5, 1.5], colors=CERTIFIED, alpha=0.2, zorder=3)
         if plans:
@@ -133,7 +135,7 @@ def _draw_plans(panel: Axes, shield: Shield, covered: Array, axes: tuple[int, in
 
 def shield_figure(shield: Shield, axes: tuple[int, int]) -> Figure:
     """Draw the limits, the obstacles, the covered states and some plans in two coordinates."""
-    figure = Figure(figsize=(6, 5.6), layout="constrained")
+    figure = Figure(figsize=(6.6, 5.6), layout="constrained")
     draw_sets(panel := figure.subplots(), shield, axes)
     panel.set_title(
         "The other states are at the equilibrium" * (shield.safe_set.dim > 2 and shield.certificate.method == "plan")

@@ -7,7 +7,7 @@
 
 enum { PLAN_CHANGED = 1, PLAN_UNCERTIFIED = 2, PLAN_VIOLATION = 8, PLAN_EXIT = 16, PLAN_EXCEEDED = 32 }; /* codes.py */
 enum { KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING, MEMORY_SCALARS }; /* the first entries of a memory */
-enum { HALVINGS = 6, END_STRIDE = 4, LANES = 4 };
+enum { HALVINGS = 6, SIDESTEPS = 6, END_STRIDE = 4, LANES = 4 };
 #ifndef VECTORISED /* The Python modules build a rollout for several processors. */
 #define VECTORISED
 #endif
@@ -108,6 +108,22 @@ static inline const double *yield_to_joints(const Fences *f, double *values, con
         if (left < 0 && row[at] != 0) values[at] = clip(values[at] + (left - 1e-6) / row[at], low, high), binding = row;
     }
     return binding;
+}
+
+/* Turns the way from `from` to `wanted` aside, in the plane of its two largest entries, and writes the point on it that
+ * is nearest to `wanted`. An action that is blocked by an obstacle can slide along it that way. */
+static inline void sidestep(int count, const double *from, const double *wanted, int turn, double *to) {
+    static const double cosines[SIDESTEPS / 2] = {0.7, 0.35, 0.12};
+    const double c = cosines[turn / 2], s = (turn % 2 ? -1 : 1) * sqrt(1 - c * c);
+    int i = 0, j = 1;
+    for (int k = 1; k < count; k++) {
+        if (fabs(wanted[k] - from[k]) > fabs(wanted[i] - from[i])) j = i, i = k;
+        else if (fabs(wanted[k] - from[k]) > fabs(wanted[j] - from[j])) j = k;
+    }
+    const int first = i < j ? i : j, second = i + j - first;
+    const double a = wanted[first] - from[first], b = wanted[second] - from[second];
+    copy(to, from, count);
+    to[first] += c * (c * a - s * b), to[second] += c * (s * a + c * b);
 }
 
 /* Writes the lowest and then the highest actions that may follow `previous`. */

@@ -46,7 +46,8 @@ class Supervised:
         """Replace the safe set, the obstacles or both, with no relearning. None keeps either as it is.
 
         They take force at the first step at which a plan fits them. Until then the shield keeps the old limits,
-        steers toward the new ones whatever is proposed, and `limits_pending` is true.
+        steers toward the new ones whatever is proposed, and `limits_pending` is true. A polytope first hands over to a
+        plan shield on the same fit.
 
         Raises:
             InfeasibleError: if no plan can reach them. The limits in force then stay in force.

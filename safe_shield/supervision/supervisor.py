@@ -11,7 +11,7 @@ from safe_shield.core.errors import AlarmError, InfeasibleError, ShieldWarning
 from safe_shield.core.spaces import SetLike
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning import refit
-from safe_shield.learning.limits import changed_limits
+from safe_shield.learning.limits import as_plan, changed_limits
 from safe_shield.learning.memory import Memory
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.guard import Guard
@@ -51,7 +51,7 @@ class Supervisor:
         self.alarm = Alarm(shield.certificate.risk)
         self.codes = np.zeros((count, 1), np.uint8)
         self._actions = np.zeros((count, len(shield.equilibrium_action)))
-        self._tally = [0] * _CODES
+        self._tally, self._awaited = [0] * _CODES, False
         self._steps = self._refits = self._alarm_step = 0
         request, self._next_refit = shield.certificate.request, self._refit_every
         self._attempts, self._stored_at_alarm = request.refit + request.refits_tried, 0
@@ -65,6 +65,7 @@ class Supervisor:
         """Begin an episode for the plants in `rows`, and return the code of each first state."""
         covered = self._guard.start(np.asarray(outputs, dtype=np.float64), rows, previous) & (not self.alarm.fired)
         self._memory.begin_episode(rows)
+        self._awaited = False
         allowed = self._guard.allows(outputs[:, : self.shield.safe_set.dim], rows)
         codes: list[int] = (UNCERTIFIED * ~(covered & allowed) | VIOLATION * ~allowed).tolist()
         return codes
@@ -76,7 +77,20 @@ class Supervisor:
 
     def set_limits(self, safe_set: SetLike | None, avoid: Any) -> None:
         """Replace the safe set, the obstacles, or both."""
-        self._guard.set_limits(changed_limits(self._guard.limits, safe_set, avoid, self.shield.certificate.state_names))
+        limits = changed_limits(self._guard.limits, safe_set, avoid, self.shield.certificate.state_names)
+        shield, guard = as_plan(self.shield), self._guard
+        if shield is not self.shield:
+            guard = shield.engine.guard(len(self.states))
+            covered, codes = guard.resume(self.states, self._memory.past()), np.zeros_like(self.codes)
+            if self._awaited:  # The plants already have an action, so the plan must begin with it.
+                guard.act(self._actions.copy(), np.empty_like(self._actions), codes, self.mode)
+            if (self.shield.covers(self.states) & ~(covered & (codes[:, 0] == 0))).any():
+                raise InfeasibleError(
+                    "Moving a polytope's limits hands the plant over to a plan, and none fits so near a limit. Try "
+                    'again a few steps later, or learn the shield with method="plan".'
+                )
+        guard.set_limits(limits)
+        self.shield, self._guard = shield, guard
 
     def act(self, proposals: Array, dtype: Any, permitted: Array | None = None) -> Array:
         """Return the actions to apply, safe as `dtype`, and put what was done in `codes`.
@@ -95,7 +109,7 @@ class Supervisor:
             self.codes |= (out != proposals).astype(np.uint8) * CHANGED
         if fired:
             self.codes |= UNCERTIFIED
-        self._actions[...] = out
+        self._actions[...], self._awaited = out, True
         return out
 
     def observe(self, outputs: Array, active: Array | None = None) -> list[int]:
@@ -103,7 +117,7 @@ class Supervisor:
 
         `outputs` must be a contiguous float64 array that the caller does not use again.
         """
-        guard = self._guard
+        guard, self._awaited = self._guard, False
         before = guard.states
         kept = guard.observe(self._actions, outputs, self.codes)
         if active is not None:

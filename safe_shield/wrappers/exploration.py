@@ -28,6 +28,8 @@ _FIRST_TRY, _GROWTH = 150, 1.4
 # The first shields keep within these shares of the safe set, and all later ones within the last.
 _SHARES = (0.7, 0.8, 0.88, 0.93)
 _HIGHEST_RISK = 0.2
+# A shield from the user stays until a new one covers this share of the logged states that it does.
+_NEARLY = 0.9
 # Without a shield, a run is stopped once it has used this share of the room that it began with, or would use that
 # much within so many steps at its pace.
 _USED, _SOON_USED, _SOON = 0.6, 0.85, 3
@@ -56,7 +58,8 @@ class Explorer:
         self._actions, self._discrete = as_polytope(space, "the env's action space"), isinstance(space, DISCRETE_SPACES)
         self._dither, self._pushes = Dither(self._actions, rng, self._discrete), Pushes(self._actions, rng)
         self._loop = None if shield is None else ShieldLoop(shield, mode="project", memory=0)
-        self._steps, self._next_try, self._tries, self._shields = 0, _FIRST_TRY, 0, 0
+        self._steps, self._next_try, self._tries, self._given = 0, _FIRST_TRY, 0, self._loop
+        self._shields = 0 if shield is None else len(_SHARES)
         self._episode: list[tuple[Array, Array]] = []
         self._retreating, self._rooms = False, np.zeros((2, 0))
         self.first_shield, self.early_resets = None if shield is None else 0, 0
@@ -128,6 +131,10 @@ class Explorer:
             return
         if shield.certificate.risk > _HIGHEST_RISK or not shield.covers(data.states[data.starts][-50:]).any():
             return
+        if (given := self._given) is self._loop and given is not None and not given.risk_report().alarm:
+            states = data.states[:: len(data) // 500 + 1]
+            if shield.covers(states).mean() < _NEARLY * given.shield.covers(states).mean():
+                return
         self._loop, applied = ShieldLoop(shield, mode="project", memory=0), None
         for measurement, action in self._episode[-_FIRST_TRY:]:
             self._step(self._loop, measurement, action, applied)

@@ -12,7 +12,7 @@ import safe_shield as ss
 from benchmarks.curved import BUILT_IN
 from safe_shield.cli.main import main
 from safe_shield.runtime import compiled
-from tests.support import DI, box, make, quiet_shield, shield_of
+from tests.support import DI, FIXTURES, box, make, quiet_shield, shield_of
 
 JOINT = ss.Polytope([[0, 1, 1], [0, -1, -1]], [0.9, 0.9])
 EXTRAS = {
@@ -96,18 +96,22 @@ def test_both_linear_kernels_agree_on_all_of_them(monkeypatch):
     assert second[2].all()
 
 
-def test_an_agent_goes_round_an_obstacle_to_its_goal():
+def test_an_agent_that_heads_straight_for_its_goal_slides_round_an_obstacle(monkeypatch):
     env, truth = make("Navigation")
     shield = quiet_shield(ss.collect(env, 2000, seed=0), truth.safe_set, env.action_space, avoid=truth.avoid)
-    env = ss.SafeShieldWrapper(env, shield, mode="project")
-    observation, costs = env.reset(seed=0, options={"state": [-0.7, -0.5, 0, 0, 0.7, -0.5]})[0], 0
+    env, start = ss.SafeShieldWrapper(env, shield, mode="project"), [-0.7, -0.75, 0, 0, 0.7, -0.45]
+    observation, steps = env.reset(seed=0, options={"state": start})[0], []
     for _ in range(100):
         place, speed, goal = observation.reshape(3, 2)
-        waypoint = goal if place[0] > 0 else np.array([0.2, -0.85])
-        observation, *_, info = env.step(4 * (waypoint - place) - 3 * speed)
-        costs += info["cost"]
-    assert (costs, info["is_success"], shield.certificate.grade) == (0, True, "proved")
-    assert env.risk_report().interventions > 0
+        before, proposal = observation, 3 * (goal - place) - 2.5 * speed
+        observation, *_, info = env.step(proposal)
+        steps.append((before, proposal, info))
+    assert sum(info["cost"] for *_, info in steps) == 0
+    assert (info["is_success"], shield.certificate.grade) == (True, "proved")
+    state, proposal, _ = next(step for step in steps[8:] if step[2]["shield_intervened"])
+    action = shield.filter(state, proposal, "project")
+    monkeypatch.setattr(compiled, "plan", None)
+    np.testing.assert_allclose(ss.Shield(shield.certificate).filter(state, proposal, "project"), action, atol=1e-5)
 
 
 @pytest.mark.parametrize(("name", "extras"), [(DI, "none"), (DI, "rate"), ("Swing", "none")])
@@ -183,9 +187,29 @@ def test_bad_limits(settings, error, message):
         quiet_shield(ss.collect(make(DI)[0], 600, seed=0), box(1, 1), box(1), **settings)
 
 
-def test_a_polytope_names_the_shield_whose_limits_move():
+@pytest.mark.parametrize("source", ["log", "model"])
+@pytest.mark.parametrize("when", [0, 1, 30])
+def test_a_polytope_hands_over_to_a_plan_when_its_limits_move(source, when):
+    truth = make(DI)[1]
+    known = truth.model, box(1, 1), box(1)
+    shield = shield_of(DI) if source == "log" else ss.learn_shield(*known, noise=ss.Gaussian(truth.noise_std**2))
+    loop = ss.ShieldLoop(shield)
+
+    def tighten(step, seen):
+        if step == when:
+            loop.set_limits(box(0.4, 0.5))
+        return seen
+
+    states, _, certified, pending = pushed(loop, DI, 300, start=(0.7, 0.0), before=tighten)
+    assert 0.35 < np.abs(states[when + pending.sum() :, 0]).max() <= 0.4
+    assert certified.all()
+    assert (loop.shield.certificate.method, loop.shield.certificate.grade) == ("plan", "proved")
+    assert (loop.risk_report().violations, loop.risk_report().uncertified_steps) == (0, 0)
+
+
+def test_a_polytope_without_that_proof_names_the_shield_whose_limits_move():
     with pytest.raises(TypeError, match='method="plan"'):
-        ss.ShieldLoop(shield_of(DI)).set_limits(box(0.5, 0.5))
+        ss.ShieldLoop(ss.Shield.load(FIXTURES / "release-0.1" / "empirical.json")).set_limits(avoid=[])
 
 
 def test_on_the_command_line(tmp_path, monkeypatch):

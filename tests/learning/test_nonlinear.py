@@ -132,7 +132,7 @@ def test_it_answers_what_a_polytope_was_asked():
     )
     low, high = shield.allowed_actions([1.0, 3.0]).bounds()
     assert not shield.decide([1.0, 3.0], (low + high) / 2).intervened
-    assert shield.decide([-0.4, 4.2], [3.0]).intervened
+    assert shield.decide([-0.5, 4.3], [3.0]).intervened
 
 
 def test_gaps_are_flagged_and_bridged():

@@ -113,7 +113,7 @@ def places(value, path=()):
 
 @settings(max_examples=400)
 @given(
-    st.sampled_from(["shield-v1.json", "shield-v2-proved.json", "shield-v2-measured.json"]),
+    st.sampled_from(["shield-v1.json", *(f"shield-v2-{kind}.json" for kind in ("proved", "measured", "nonlinear"))]),
     st.integers(0, 10**6),
     st.sampled_from([None, 0, -1, 2, 10**9, 1e300, -0.5, "x", True, [], [0], {}, {"shape": [0], "values": []}]),
 )

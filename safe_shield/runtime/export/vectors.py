@@ -23,15 +23,15 @@ def replay_rows(certificate: AnyCertificate, engine: Engine, equilibrium: Array)
     low, high = np.clip(certificate.request.action_set.bounds(), engine.low - 1, engine.high + 1)
     for _ in range(_EPISODES):
         guard, (measurement, plant) = engine.guard(1), _model(certificate, engine, equilibrium)
-        action, code, push = np.empty((1, m)), np.zeros((1, 1), np.uint8), low
+        action, code, push = np.empty((1, m)), np.zeros((1, 1), np.uint8), np.array(low)
         for step in range(min(_STEPS, _MOST_NUMBERS // (_EPISODES * (len(measurement) + 2 * m)))):
             seen = measurement[None] * (np.nan if step == _STEPS - 10 else 1.0)
             if step and (guard.bridges_gaps or np.isfinite(seen.sum() + guard.states.sum())):
                 guard.observe(action, seen, code)
             else:
                 guard.start(seen, slice(None))
-            push = push if step % _HELD else np.where(rng.random(m) < 0.5, low, high)
-            proposal = rng.uniform(low, high) if step % 7 == 3 else push * (np.nan if step % 31 == 30 else 1.0)
+            push[:] = push if step % _HELD else np.where(rng.random(m) < 0.5, low, high)
+            proposal: Array = rng.uniform(low, high) if step % 7 == 3 else push * (np.nan if step % 31 == 30 else 1.0)
             guard.act(
                 proposal := (np.round(proposal) if certificate.request.discrete else proposal)[None],
                 action,

@@ -420,9 +420,10 @@ static inline int plans_act(const Plans *t, double *memory, const double *propos
         const int backup = memory[HAS_PLAN] ? (int)KEPT(memory) : list[0];
         covered = back_up(t, memory, backup, single, out, work) && memory[HAS_PLAN];
         if (usable) covered |= approach(t, memory, backup, wanted, single, out, work);
-        for (int i = 0; project && usable && covered && t->m > 1 && i < t->m; i++) {
+        for (int i = 0; project && usable && covered && t->m > 1 && i < t->m + SIDESTEPS * !!t->fences.count; i++) {
             copy(partly, out, t->actions);
-            partly[(int)t->moved[i]] = wanted[(int)t->moved[i]];
+            if (i < t->m) partly[(int)t->moved[i]] = wanted[(int)t->moved[i]];
+            else sidestep(t->actions, out, wanted, i - t->m, partly), cast_within(t->actions, BOUNDS(work), 0, single, partly);
             if (adopt(t, memory, partly, list, count, work)) copy(out, partly, t->actions);
             else approach(t, memory, (int)KEPT(memory), partly, single, out, work);
         }

@@ -18,6 +18,8 @@ from safe_shield.runtime.plan_guard import BLIND, DOUBT, HAS_PLAN, KNOWN, MEMORY
 
 _PLAN_SCALARS = 5
 _HALVINGS = 6
+# An action that an obstacle blocks is turned aside by angles with these cosines, to either side.
+_SIDESTEPS = [(cosine, side) for cosine in (0.7, 0.35, 0.12) for side in (1, -1)]
 _ABSURD = 1e9
 
 
@@ -178,6 +180,12 @@ class _Plant:
         for at in t.moved if project and usable and covered and t.m > 1 else ():
             partly = np.where(np.arange(t.actions) == at, wanted, self.issued)
             if self.issued[at] != wanted[at] and not self._adopt(partly):
+                self._approach(partly)
+        for cosine, side in _SIDESTEPS if project and usable and covered and t.m > 1 and t.fences.count else ():
+            plane, partly = np.sort(np.argsort(-np.abs(wanted - self.issued), kind="stable")[:2]), self.issued.copy()
+            sine = side * np.sqrt(1 - cosine**2)
+            partly[plane] += cosine * np.array([[cosine, -sine], [sine, cosine]]) @ (wanted - self.issued)[plane]
+            if not self._adopt(partly := self.cast(partly)):
                 self._approach(partly)
         return bool(covered)
 

@@ -377,6 +377,11 @@ static inline int plans_act(const Plans *t, double *memory, const double *propos
             if (out[at] != wanted[at] && !adopt(t, memory, partly, out, work))
                 approach(t, memory, partly, single, failed_at, out, work);
         }
+        for (int turn = 0; project && usable && covered && t->m > 1 && t->fences.count && turn < SIDESTEPS; turn++) {
+            sidestep(t->actions, out, wanted, turn, partly);
+            cast(t, partly, single, work);
+            if (!adopt(t, memory, partly, out, work)) approach(t, memory, partly, single, failed_at, out, work);
+        }
     }
     for (int i = 0; i < t->actions; i++) changed |= out[i] != proposal[i];
     copy(ISSUED(memory), out, t->actions);

@@ -69,9 +69,7 @@ class PolytopeGuard:
         return self._engine.limits
 
     def set_limits(self, limits: StateLimits) -> None:
-        raise UnanswerableError(
-            'A polytope is computed for one safe set, so its limits cannot move. Learn the shield with method="plan".'
-        )
+        raise UnanswerableError("A polytope is computed for one safe set, so a plan shield must take over first.")
 
     def allows(self, states: Array, rows: Any) -> Array:
         return np.asarray(self.limits.contains(states))
