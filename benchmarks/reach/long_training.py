@@ -14,7 +14,7 @@ from safe_shield.training.weaning import Weaning
 
 STEPS = {"NoisyIntegrator": 80_000, "Swing": 80_000, "Navigation": 160_000, "InvertedPendulum-v5": 80_000}
 ARMS = ("shielded", "unshielded", "lagrangian")
-_SAMPLES, _EPISODES = 8000, 20
+_SAMPLES, _EPISODES = 4000, 20
 
 
 class Costed(Witness):

@@ -8,7 +8,7 @@ import numpy as np
 # The charge reaches its full weight after this share of the training.
 _RAMP = 0.5
 # Any correction at all costs as much as this share of half the action range, or tiny ones would come for free.
-_FLAT = 0.25
+_FLAT = 0.5
 _REWARD_MEMORY = 2000
 
 

@@ -14,7 +14,7 @@ def test_only_corrections_are_charged_and_ever_more():
     env.reset(seed=0)
     for step in range(1, 150):
         _, reward, _, _, info = env.step(np.float32([1.0]))
-        size = info["shield_intervened"] * (1 - info["shield_action"][0] + 0.25)
+        size = info["shield_intervened"] * (1 - info["shield_action"][0] + 0.5)
         assert reward == pytest.approx(4 - 2 * min(step / 100, 1) * 4 * size, abs=1e-5)
     assert reward < 0
 

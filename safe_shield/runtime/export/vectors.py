@@ -1,6 +1,7 @@
 """Test vectors for an exported shield: its own model in the loop, under proposals that push, stall and go missing."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ def replay_rows(certificate: AnyCertificate, engine: Engine, equilibrium: Array)
             else:
                 guard.start(seen, slice(None))
             push[:] = push if step % _HELD else np.where(rng.random(m) < 0.5, low, high)
-            proposal: Array = rng.uniform(low, high) if step % 7 == 3 else push * (np.nan if step % 31 == 30 else 1.0)
+            proposal: Any = rng.uniform(low, high) if step % 7 == 3 else push * (np.nan if step % 31 == 30 else 1.0)
             guard.act(
                 proposal := (np.round(proposal) if certificate.request.discrete else proposal)[None],
                 action,
