@@ -16,7 +16,7 @@ from safe_shield.learning.advice import advised
 from safe_shield.models.diagnostics import BEYOND_THE_LOG, HELD_OUT, SMALL_SET, Finding
 from safe_shield.models.excitation import on_equalities
 from safe_shield.models.request import Request
-from safe_shield.models.sources import Empirical, Gaussian, Source
+from safe_shield.models.sources import Source
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
@@ -36,7 +36,7 @@ def certify(source: Source, request: Request, method: str, history: int) -> AnyC
             request
         ):
             raise
-        other = plan.design if method == "polytope" and _suits_a_plan(source, request) else None
+        other = plan.design if method == "polytope" and plan.suits(source, request) else None
         raise advised(refusal, source, request, partial(_any_shield, method, history), other) from None
 
 
@@ -52,14 +52,14 @@ def _has_interior(request: Request) -> bool:
 def _certify(source: Source, request: Request, method: str, history: int, *, compare: bool = True) -> AnyCertificate:
     too_large = request.safe_set.dim > MAX_POLYTOPE_STATES or request.action_set.dim > MAX_POLYTOPE_INPUTS
     if method == "plan" or (method == "auto" and (too_large or _needs_a_plan(request))):
-        if not _suits_a_plan(source, request):
+        if not plan.suits(source, request):
             raise ValueError(
                 "a plan shield learns the noise from the log, so leave noise= out; with a LinearModel, pass "
                 "noise=Gaussian(covariance)"
             )
         return plan.design(source, request)
     noise_is_measured = isinstance(source, Transitions) and source.noise is not None
-    may_plan = method == "auto" and _suits_a_plan(source, request) and not noise_is_measured
+    may_plan = method == "auto" and plan.suits(source, request) and not noise_is_measured
     if not may_plan:
         return _polytope(source, request, history)
     return _either(source, request, history, compare=compare)
@@ -126,16 +126,6 @@ def _polytope(source: Source, request: Request, history: int, *, only_linear: bo
 def _needs_a_plan(request: Request) -> bool:
     stated = (request.disturbance_set, request.action_rate, request.joint_set, request.avoid or None)
     return any(each is not None for each in stated) or (request.discrete and request.action_set.dim > 1)
-
-
-def _suits_a_plan(source: Source, request: Request) -> bool:
-    """A plan shield must not pass over anything that the user has stated about the noise."""
-    noise = request.noise
-    if isinstance(source, Transitions):
-        return (isinstance(noise, Gaussian) and noise.covariance is None) or (
-            isinstance(noise, Empirical) and noise.samples is None
-        )
-    return isinstance(noise, Gaussian) and noise.covariance is not None
 
 
 def _likelier(of_polytope: Exception, of_plan: Exception) -> Exception:

@@ -6,7 +6,7 @@ from safe_shield.design.nonlinear.designer import NonlinearRefusal, design_nonli
 from safe_shield.design.nonlinear.fitting import NonlinearFit, central_rows, fit_nonlinear
 from safe_shield.design.plan.designer import design_plan
 from safe_shield.models.request import Request
-from safe_shield.models.sources import Source
+from safe_shield.models.sources import Empirical, Gaussian, Source
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.runtime import compiled
@@ -15,7 +15,7 @@ from safe_shield.runtime.plan.engine import PlanEngine
 
 # A nonlinear model is used if its held-out error is below the first share of a linear one's. If it then gives no
 # shield, the linear one is still tried, unless that share is below the second.
-_BETTER, _FAR_BETTER = 0.99, 0.5
+_BETTER, _FAR_BETTER = 0.997, 0.5
 # A fit to the middle of the log is only tried if some region errs by less than this share of the limits.
 _CALM = 0.03
 
@@ -36,6 +36,16 @@ def design(source: Source, request: Request) -> PlanCertificate | NonlinearCerti
             return design_plan(source, request, PlanEngine)
         except (DataError, InfeasibleError):
             raise refusal from None
+
+
+def suits(source: Source, request: Request) -> bool:
+    """A plan shield must not pass over anything that the user has stated about the noise."""
+    noise = request.noise
+    if isinstance(source, Transitions):
+        return (isinstance(noise, Gaussian) and noise.covariance is None) or (
+            isinstance(noise, Empirical) and noise.samples is None
+        )
+    return isinstance(noise, Gaussian) and noise.covariance is not None
 
 
 def _nonlinear(data: Transitions, request: Request, fit: NonlinearFit, narrowings: int = 2) -> NonlinearCertificate:

@@ -1,15 +1,18 @@
 """Learning a better shield from the steps that ran under the current one."""
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from safe_shield.core.errors import ShieldError
 from safe_shield.core.geometry import spread_points
+from safe_shield.core.limits import DEFAULT_RISK
 from safe_shield.data.transitions import Transitions, join
 from safe_shield.learning import plan, polytope
 from safe_shield.learning.memory import Memory
 from safe_shield.models.excitation import on_equalities
+from safe_shield.models.request import Request
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.shield_file import AnyCertificate
@@ -56,7 +59,7 @@ def remembered(shield: Shield, memory: Memory, count: int) -> Transitions:
 def propose(
     shield: Shield, data: Transitions, earlier: Transitions | None, attempt: int, *, discredited: bool
 ) -> tuple[Shield, RefitResult]:
-    """Return a new shield of the same kind if it is certified and better; otherwise the old one.
+    """Return a new shield if it is certified and better; otherwise the old one.
 
     A shield that the alarm has `discredited` is beaten by any that is certified.
     """
@@ -66,7 +69,7 @@ def propose(
         data = join([data[:0], old.stacking.stack(earlier) if isinstance(old, Certificate) else earlier, data])
     try:
         if isinstance(old, Certificate):
-            new: AnyCertificate = polytope.design(on_equalities(data, request.action_set), request, old.stacking)
+            new = _after_a_polytope(old, on_equalities(data, request.action_set), request)
         else:
             new = plan.design(data, request)
         candidate = Shield(new)
@@ -84,6 +87,18 @@ def propose(
         if growth < (_WORTH_SWAPPING if new.risk * _SAME_RISK >= old.risk else _WORTH_LOWER_RISK):
             return shield, RefitResult(False, f"the new set is no better: it has {growth:.3g} times the volume")
     return candidate, RefitResult(True, f"the new set has {growth:.3g} times the volume")
+
+
+def _after_a_polytope(old: Certificate, data: Transitions, request: Request) -> AnyCertificate:
+    """Return another polytope, or for a plant that turns out nonlinear a shield that answers the same calls."""
+    plain = not old.stacking.depth and request.risk == DEFAULT_RISK and plan.suits(data, request)
+    try:
+        return polytope.design(data, request, old.stacking, only_linear=plain)
+    except polytope.NotLinearError:
+        with suppress(ShieldError):
+            if isinstance(found := plan.design(data, replace(request, risk_stated=False)), NonlinearCertificate):
+                return found
+    return polytope.design(data, request, old.stacking)
 
 
 def _growth(old: Shield, new: Shield, data: Transitions) -> float:

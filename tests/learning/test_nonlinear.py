@@ -187,3 +187,14 @@ def test_it_runs_in_a_vector_env():
         furthest = max(furthest, np.abs(observations[:, 1]).max())
     assert 4 < furthest < 4.5
     assert envs.risk_report().uncertified_steps == 0
+
+
+def test_a_refit_replaces_a_polytope_once_the_plant_shows_itself_nonlinear():
+    plant = BUILT_IN["Swing"]
+    gentle = replace(plant, low=(-0.4, -1.0), high=(0.4, 1.0), noise=0.004).log(0, 1500)
+    loop = ss.ShieldLoop(quiet_shield(gentle, *plant.sets(), method="polytope"))
+    loop.step([0.0, 0.0], [0.0])
+    with pytest.warns(ss.ShieldWarning, match="The plant is nonlinear"):
+        assert loop.refit(data=plant.log(0))
+    assert loop.shield.certificate.share > 0.8
+    assert loop.step([0.0, 0.0], [1.0]).certified
