@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import safe_shield as ss
-from benchmarks.common import IMAGES, PLANTS, make, publish, quiet_shield
+from benchmarks.common import PLANTS, make, publish, quiet_shield
 from safe_shield.core.limits import MAX_POLYTOPE_STATES
 from safe_shield.reports.plots import save_figure
 
@@ -46,7 +46,7 @@ def plot(table: pd.DataFrame) -> None:
     for panel, (column, label) in zip(figure.subplots(1, 3), labels.items(), strict=True):
         panel.semilogy(table.states, table[column], "o-")
         panel.set(xlabel="states", ylabel=label, xticks=table.states)
-    save_figure(figure, IMAGES / "scaling.png")
+    save_figure(figure, "runs/scaling.png")
 
 
 def main() -> None:
