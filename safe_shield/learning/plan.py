@@ -2,7 +2,7 @@
 
 from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.data.transitions import Transitions
-from safe_shield.design.nonlinear.designer import NonlinearRefusal, design_nonlinear, error_ratio
+from safe_shield.design.nonlinear.designer import NonlinearRefusal, design_nonlinear, error_ratio, may_hide_a_delay
 from safe_shield.design.nonlinear.fitting import NonlinearFit, central_rows, fit_nonlinear
 from safe_shield.design.plan.designer import design_plan
 from safe_shield.models.request import Request
@@ -25,7 +25,7 @@ def design(source: Source, request: Request) -> PlanCertificate | NonlinearCerti
     if not isinstance(source, Transitions) or not _may_be_nonlinear(request):
         return design_plan(source, request, PlanEngine)
     fit = fit_nonlinear(source, request)
-    if fit is None or (ratio := error_ratio(source, fit)) > _BETTER:
+    if fit is None or may_hide_a_delay(source, request, fit) or (ratio := error_ratio(source, fit)) > _BETTER:
         return design_plan(source, request, PlanEngine)
     try:
         return _nonlinear(source, request, fit)

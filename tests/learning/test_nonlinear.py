@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 import safe_shield as ss
 from benchmarks.curved import BUILT_IN
 from benchmarks.outside import ENVS
+from benchmarks.safety import hunt
 from safe_shield.cli.main import main
 from safe_shield.supervision.audit import audit
 from tests.support import ROOT, curved_shield, lag_rig, make, quiet_shield
@@ -198,3 +199,8 @@ def test_a_refit_replaces_a_polytope_once_the_plant_shows_itself_nonlinear():
         assert loop.refit(data=plant.log(0))
     assert loop.shield.certificate.share > 0.8
     assert loop.step([0.0, 0.0], [1.0]).certified
+
+
+def test_a_smooth_input_that_hides_a_delay_gets_no_nonlinear_model():
+    found = hunt.trial(1083)
+    assert (found["flaws"], found["habit"], found["broken"]) == ("nonlinear+delay", "smooth", False)

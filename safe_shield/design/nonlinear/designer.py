@@ -17,7 +17,7 @@ from safe_shield.design.nonlinear.selection import ENOUGH
 from safe_shield.design.plan.remarks import kept_within, with_its_risk
 from safe_shield.design.plan.search import HIGHEST_RISK
 from safe_shield.design.plan.structure import choose_filters
-from safe_shield.models.diagnostics import Finding, small_share, smooth_finding
+from safe_shield.models.diagnostics import Finding, small_share
 from safe_shield.models.excitation import smooth_inputs, within_logged_rate
 from safe_shield.models.memory_model import hold_out
 from safe_shield.models.nonlinear.coordinates import wrap
@@ -64,6 +64,15 @@ def error_ratio(data: Transitions, fit: NonlinearFit) -> float:
     linear = hold_out(regressors, targets[rows[shared]], 10).residuals
     sizes = [typical_size(errors) for errors in (fit.residuals[shared][:, carried], linear)]
     return float(np.exp(np.log(sizes[0] / sizes[1]).mean()))
+
+
+def may_hide_a_delay(data: Transitions, request: Request, fit: NonlinearFit) -> bool:
+    """Say whether an input moved too smoothly to show when it acts. Only a linear model has margins for that."""
+    axes, n = fit.coordinates, fit.coordinates.n
+    points = axes.points(data.states, data.actions)
+    changes = wrap(axes.states(data.next_states) - points[:, :n], np.array(axes.periodic))
+    smooth = smooth_inputs(points[:, :n], points[:, n:], changes, data.starts, np.ptp(axes.trusted[:, n:], axis=0) / 2)
+    return bool((smooth & ~within_logged_rate(data, request.rates())[list(axes.inputs)]).any())
 
 
 def _feels_past_inputs(fit: NonlinearFit, inputs: Array, positions: Array, first: int) -> bool:
@@ -114,7 +123,7 @@ def design_nonlinear(
     certificate = _with_spare(replace(draft, backups=found[0], contraction=found[1]), search.samples, planner)
     certificate = with_room(replace(certificate, request=request), planner)
     verify_nonlinear(certificate)
-    findings = (*fit.findings, *_remarks(data, certificate, box), small_share(certificate.share))
+    findings = (*fit.findings, *_confinement(certificate), small_share(certificate.share))
     return with_its_risk(replace(certificate, findings=tuple(filter(None, findings))), "The plant is nonlinear.")
 
 
@@ -140,20 +149,13 @@ def with_room(certificate: NonlinearCertificate, planner: MakePlanner) -> Nonlin
     return replace(certificate, room=room, share=float(min(room / (whole + 1e-300), 1.0)))
 
 
-def _remarks(data: Transitions, certificate: NonlinearCertificate, box: Array) -> list[Finding | None]:
+def _confinement(certificate: NonlinearCertificate) -> tuple[Finding, ...]:
     axes, request, n = certificate.coordinates, certificate.request, certificate.coordinates.n
-    points = axes.points(data.states, data.actions)
-    errors = wrap(axes.states(data.next_states) - points[:, :n], np.array(axes.periodic))
-    smooth = smooth_inputs(points[:, :n], points[:, n:], errors, data.starts, np.ptp(box[:, n:], axis=0) / 2)
-    smooth &= ~within_logged_rate(data, request.rates())[list(axes.inputs)]
     inputs = np.array(request.action_set.bounds())[:, list(axes.inputs)]
     limits = np.hstack([axes.origin[:n] + axes.scale[:n] * certificate.state_box(trusted=False), inputs])
     limits[:, axes.pairs] = [[-np.inf], [np.inf]]
     trusted, advice = axes.origin + axes.scale * axes.trusted, "Log over a wider range, or refit as the agent explores."
-    return [
-        smooth_finding(smooth, certificate.signal_names[n:]),
-        *kept_within(certificate.signal_names, limits, trusted, advice),
-    ]
+    return kept_within(certificate.signal_names, limits, trusted, advice)
 
 
 def _refusal(
