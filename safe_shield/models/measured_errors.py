@@ -41,9 +41,12 @@ class MeasuredTube:
 
     def risk(self, delta: float) -> float:
         """Return the chance per step of passing the tube, with confidence `1 - delta`, by Clopper and Pearson."""
-        if self.misses >= self.stretches:
-            return 1.0
-        return float(special.betaincinv(self.misses + 1, self.stretches - self.misses, 1 - delta))
+        return rate_bound(self.misses, self.stretches, 1 - delta)
+
+
+def rate_bound(hits: int, trials: int, confidence: float) -> float:
+    """Return the exact binomial (Clopper-Pearson) upper bound on the chance of a hit."""
+    return 1.0 if hits >= trials else float(special.betaincinv(hits + 1, trials - hits, confidence))
 
 
 def checked_ages(horizon: int) -> tuple[int, ...]:

@@ -93,11 +93,6 @@ class PlanGuard:
         self._behind: dict[int, tuple[Planning, Planning]] = {}
 
     @property
-    def widening(self) -> Array:
-        """The factor by which errors have widened each plant's tube."""
-        return np.maximum(self._memory[:, WIDENING], 1.0)
-
-    @property
     def limits(self) -> StateLimits:
         """The limits that were set last."""
         return self._engine.limits
@@ -158,11 +153,12 @@ class PlanGuard:
         if not self._engine.discrete or len(self._engine.low) > 1:
             raise TypeError("action_masks needs a shield learned for a Discrete action space")
         levels = np.arange(self._engine.low[0], self._engine.high[0] + 1)
-        forced = self._rehearse(np.array([np.nan]))[0] == levels
-        if only_safe_action:
-            return np.asarray(forced)
-        passing = self._rehearse(levels)[1] & CHANGED == 0
-        return np.asarray(passing | (forced & ~passing.any(axis=1, keepdims=True)))
+        passing = np.zeros((len(self._memory), len(levels)), bool)
+        if not only_safe_action:
+            passing = self._rehearse(levels)[1] & CHANGED == 0
+        if (stuck := ~passing.any(axis=1, keepdims=True)).any():
+            passing |= stuck & (self._rehearse(np.array([np.nan]))[0] == levels)
+        return passing
 
     def resume(self, states: Array, past: Past) -> Array:
         codes = np.zeros((1, 1), "B")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from scipy import special
+from safe_shield.models.measured_errors import rate_bound
 
 _COUNTS = ("steps", "violations", "interventions", "uncertified_steps", "exits", "surprises", "fallbacks", "refits")
 
@@ -37,9 +37,7 @@ class RiskReport:
     @property
     def risk_upper_bound(self) -> float:
         """The exact binomial (Clopper-Pearson) upper bound on violations per step, at the shield's confidence."""
-        if self.violations >= self.steps:
-            return 1.0
-        return float(special.betaincinv(self.violations + 1, self.steps - self.violations, self.confidence))
+        return rate_bound(self.violations, self.steps, self.confidence)
 
     def __str__(self) -> str:
         alarm = "ALARM: the plant contradicts the certificate." if self.alarm else "No alarm."

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 from scipy.spatial import KDTree
 
 from safe_shield.core.arrays import Array
-from safe_shield.models.measured_errors import HEADROOM, correlation_time
+from safe_shield.models.measured_errors import HEADROOM, correlation_time, rate_bound
 
 # No error is taken to be smaller than this share of a state's scale: single precision rounds by almost as much.
 ERROR_FLOOR = 2e-6
@@ -52,9 +51,7 @@ class ErrorMap:
 
     def risk(self, delta: float) -> float:
         """Return the chance per step of passing the bounds, with confidence `1 - delta`, by Clopper and Pearson."""
-        if self.misses >= self.stretches:
-            return 1.0
-        return float(special.betaincinv(self.misses + 1, self.stretches - self.misses, 1 - delta))
+        return rate_bound(self.misses, self.stretches, 1 - delta)
 
 
 def regions(nodes: Array, points: Array) -> Array:
