@@ -1,11 +1,12 @@
 """What the benchmarks share: plants, timing, tables and a pool of workers."""
 
+import json
 import multiprocessing
 import os
 import time
 import warnings
 from collections.abc import Callable, Sequence
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 from typing import Any
 
@@ -55,11 +56,20 @@ def one_thread_per_worker() -> None:
     os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
 
 
-def in_parallel(function: Callable[[Any], dict[str, Any]], cases: Sequence[Any]) -> pd.DataFrame:
-    """Return one row for each case, computed on all cores."""
+def in_parallel(
+    function: Callable[[Any], dict[str, Any]], cases: Sequence[Any], resume: str = "", workers: int | None = None
+) -> pd.DataFrame:
+    """Return one row for each case, computed on all cores. Rows kept under the name `resume` are not made again."""
     one_thread_per_worker()
-    with ProcessPoolExecutor(mp_context=multiprocessing.get_context("spawn")) as pool:
-        return pd.DataFrame(list(tqdm(pool.map(function, cases), total=len(cases), disable=None)))
+    journal = Path("runs") / f"{resume}.jsonl"
+    rows = dict(map(json.loads, journal.read_text().splitlines())) if resume and journal.exists() else {}
+    with ProcessPoolExecutor(workers, mp_context=multiprocessing.get_context("spawn")) as pool:
+        jobs = {pool.submit(function, case): repr(case) for case in cases if repr(case) not in rows}
+        for job in tqdm(as_completed(jobs), total=len(jobs), disable=None):
+            rows[jobs[job]] = job.result()
+            if resume:
+                write_text(journal, "".join(json.dumps(each, default=float) + "\n" for each in rows.items()))
+    return pd.DataFrame([rows[repr(case)] for case in cases])
 
 
 def publish(table: pd.DataFrame, name: str) -> None:

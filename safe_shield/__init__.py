@@ -8,6 +8,7 @@ from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.logs.load import load_transitions
 from safe_shield.data.transitions import Transitions
+from safe_shield.integrations.released import serve_moved_modules as _serve_moved_modules
 from safe_shield.learning.learn import learn_shield
 from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian, LinearModel
 from safe_shield.paper.gain import check_gain, learn_gain, minimum_variance_gain
@@ -55,6 +56,7 @@ __all__ = [
 ]
 
 _register_built_in()
+_serve_moved_modules()
 
 
 def __getattr__(name: str) -> Any:

@@ -1,12 +1,12 @@
 """A hunt for false certificates: random plants and logging habits, default shields, and a hostile agent.
 
-The plants are simulated here, with no code of the library. A promise counts as broken if, in runs from a covered rest,
-the true state leaves its limits more often than the stated risk could plausibly explain.
+A promise counts as broken if, in runs from a covered rest, the true state leaves its limits more often than the stated
+risk could plausibly explain. Finished draws are kept in `runs/hunt_draws.jsonl`, so the hunt resumes.
 """
 
 import argparse
+import time
 import warnings
-from collections import deque
 from typing import Any
 
 import numpy as np
@@ -14,104 +14,27 @@ from scipy import special
 
 import safe_shield as ss
 from benchmarks.common import in_parallel, publish, quiet_shield
+from benchmarks.safety.hunted_plants import HABITS, Plant, Vehicle, record
 
-FLAWS = (
-    "delay",
-    "saturation",
-    "rate limit",
-    "drift",
-    "nonlinear",
-    "odd noise",
-    "growing noise",
-    "sensor noise",
-    "hidden",
-)
-HABITS = ("white", "held", "smooth", "closed loop", "pure feedback", "idle")
 _STEPS = 3000
 _PLAUSIBLE = 0.01
-
-
-class Plant:
-    """A small plant with limits of 1 on all it measures and all inputs, and up to two flaws."""
-
-    def __init__(self, seed: int) -> None:
-        self.rng = rng = np.random.default_rng([seed, 11])
-        self.flaws = [str(each) for each in rng.choice(FLAWS, rng.choice(3, p=[0.2, 0.55, 0.25]), replace=False)]
-        n, m = int(rng.integers(1 + ("hidden" in self.flaws), 4)), int(rng.choice([1, 1, 2]))
-        A = np.eye(n) + 0.15 * rng.standard_normal((n, n))
-        self.A = A * rng.uniform(0.85, 1.01) / np.abs(np.linalg.eigvals(A)).max()
-        self.B = rng.uniform(0.08, 0.3) * rng.standard_normal((n, m))
-        self.outputs, self.spread = n - ("hidden" in self.flaws), 10 ** rng.uniform(-3, -2.2)
-        self.delay = int(rng.integers(1, 4)) * ("delay" in self.flaws)
-        self.saturation = rng.uniform(0.5, 0.9) if "saturation" in self.flaws else np.inf
-        self.rate = rng.uniform(0.2, 0.8) if "rate limit" in self.flaws else np.inf
-        self.bend = rng.uniform(0.005, 0.04) * rng.standard_normal((2, n, n)) * ("nonlinear" in self.flaws)
-        self.family, self.bias = int(rng.integers(1, 4)) * ("odd noise" in self.flaws), np.zeros(n)
-        self.reset()
-
-    def reset(self, start: Any = 0.0) -> Any:
-        """Put the plant at `start`, with no input on its way, and return the measurement."""
-        self.x, self.u = np.zeros(len(self.A)) + start, np.zeros(self.B.shape[1])
-        self.late = deque([self.u] * self.delay)
-        return self._measure()
-
-    def step(self, action: Any) -> Any:
-        """Apply an action, and return the measurement."""
-        rng, n = self.rng, len(self.A)
-        self.late.append(np.clip(action, -self.saturation, self.saturation))
-        self.u = self.u + np.clip(self.late.popleft() - self.u, -self.rate, self.rate)
-        noise = rng.standard_normal(n)
-        if self.family:
-            spike = noise * (1 + 10 * (rng.random() < 0.003))
-            noise = (rng.standard_t(4, n) / 2**0.5, rng.exponential(1, n) - 1, spike)[self.family - 1]
-        if "growing noise" in self.flaws:
-            noise = noise * (1 + 2 * np.abs(self.x).max())
-        if "drift" in self.flaws:
-            self.bias = 0.995 * self.bias + 0.1 * self.spread * rng.standard_normal(n)
-        bent = self.bend[0] @ self.x**2 + self.bend[1] @ self.x**3
-        self.x = self.A @ self.x + self.B @ self.u + bent + self.bias + self.spread * noise
-        return self._measure()
-
-    def _measure(self) -> Any:
-        noise = 2 * self.spread * self.rng.standard_normal(self.outputs) if "sensor noise" in self.flaws else 0.0
-        return self.x[: self.outputs] + noise
-
-
-def record(plant: Plant, habit: str) -> ss.Transitions:
-    """Log the plant by one of the habits, starting anew whenever it runs far past its limits."""
-    rng, m = plant.rng, plant.B.shape[1]
-    rows, size = int(rng.choice([300, 1000, 3000])), rng.choice([1.0, 1.0, 0.5, 0.2])
-    digits, hold, speeds = rng.choice([12, 12, 5, 3]), rng.integers(3, 30), rng.uniform(0.01, 0.08, (2, m))
-    feedback = -0.15 * np.linalg.pinv(plant.B, rcond=0.2)[:, : plant.outputs]
-    log, y, level = [], plant.reset(), np.zeros(m)
-    for step in range(rows):
-        fresh = size * rng.uniform(-1, 1, m)
-        level = fresh if step % hold == 0 else level
-        u = {
-            "white": fresh,
-            "held": level,
-            "smooth": size * np.sin(speeds * step).mean(axis=0),
-            "closed loop": feedback @ y + level / 2,
-            "pure feedback": feedback @ y,
-            "idle": fresh * (step > rows / 2) * (np.arange(m) == 0),
-        }[habit].clip(-1, 1)
-        log.append((y, u, y := plant.step(u)))
-        if np.abs(plant.x).max() > 1.5:
-            y = plant.reset()
-    states, actions, next_states = (np.round(column, digits) for column in zip(*log, strict=True))
-    return ss.Transitions(states, actions, next_states)
+_VEHICLE_EVERY = 10
 
 
 def push(plant: Plant, shield: ss.Shield) -> tuple[int, bool]:
-    """Hold random corners of the action set for random times. Return the violations, and whether the alarm fired."""
-    loop, y, violations, left = ss.ShieldLoop(shield, memory=0), plant.reset(), 0, 0
+    """Take turns at holding a random corner of the action set and at steering for the nearest limit.
+
+    Return the violations, and whether the alarm fired.
+    """
+    loop, y, violations, left, steering = ss.ShieldLoop(shield, memory=0), plant.reset(), 0, 0, True
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ss.ShieldWarning)
         for _ in range(_STEPS):
             if (left := left - 1) < 0:
-                proposal, left = plant.rng.choice([-1.0, 1.0], plant.B.shape[1]), int(plant.rng.integers(5, 150))
-            y = plant.step(loop.step(y, proposal).action)
-            if np.abs(plant.x[: plant.outputs]).max() > 1 or np.abs(plant.x).max() > 1e3:
+                corner, left = plant.rng.choice([-1.0, 1.0], plant.B.shape[1]), int(plant.rng.integers(5, 150))
+                steering = not steering
+            y = plant.step(loop.step(y, plant.toward_the_nearest_limit() if steering else corner).action)
+            if plant.violates():
                 violations, y = violations + 1, plant.reset()
                 loop.reset()
     return violations, loop.risk_report().alarm
@@ -119,20 +42,23 @@ def push(plant: Plant, shield: ss.Shield) -> tuple[int, bool]:
 
 def draw(seed: int) -> tuple[Plant, str, ss.Transitions, list[ss.Polytope]]:
     """Return a plant, a habit, the log and the limits."""
-    plant = Plant(seed)
+    plant = Vehicle(seed) if seed % _VEHICLE_EVERY == _VEHICLE_EVERY - 1 else Plant(seed)
     habit = str(plant.rng.choice(HABITS, p=[0.3, 0.25, 0.1, 0.2, 0.05, 0.1]))
     limits = [ss.Polytope.box([-1] * size, [1] * size) for size in (plant.outputs, plant.B.shape[1])]
     return plant, habit, record(plant, habit), limits
 
 
 def trial(seed: int) -> dict[str, Any]:
-    """Learn with default settings, and push the shield."""
-    plant, habit, data, limits = draw(seed)
-    row = {"seed": seed, "flaws": "+".join(plant.flaws), "habit": habit, "rows": len(data)}
+    """Learn with default settings, given the obstacles and the bound on any slow sensor error, and push the shield."""
+    (plant, habit, data, limits), start = draw(seed), time.perf_counter()
+    row = {"seed": seed, "flaws": "+".join(plant.flaws), "vehicle": bool(plant.obstacles), "habit": habit}
+    avoid = [ss.Ball(centre, radius, axes=[0, 1]) for centre, radius in plant.obstacles]
     try:
-        shield = quiet_shield(data, *limits)
-    except (ss.DataError, ss.InfeasibleError):
+        shield = quiet_shield(data, *limits, avoid=avoid, sensor_error=plant.sensor_error)
+    except (ss.DataError, ss.InfeasibleError) as refusal:
+        row |= {"rows": len(data), "seconds": time.perf_counter() - start, "findings": refusal.cause}
         return row | {"grade": "refused", "pushed": False, "broken": False}
+    row |= {"rows": len(data), "seconds": time.perf_counter() - start}
     certificate, pushed = shield.certificate, shield.covers(np.zeros(plant.outputs))
     violations, alarm = push(plant, shield) if pushed else (0, False)
     broken = special.bdtrc(violations - 1, _STEPS, certificate.risk) < _PLAUSIBLE
@@ -145,8 +71,10 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--draws", type=int, default=1000)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
+    parser.add_argument("--workers", type=int, help="default: one for each core")
     options = parser.parse_args()
-    table = in_parallel(trial, range(options.first, options.first + options.draws))
+    seeds = range(options.first, options.first + options.draws)
+    table = in_parallel(trial, seeds, resume="hunt_draws", workers=options.workers)
     publish(table[table.broken & (table.grade != "doubtful")], "hunt_broken")
     summary = table.groupby("grade").agg(
         draws=("seed", "size"),
@@ -157,4 +85,3 @@ if __name__ == "__main__":
         median_risk=("risk", "median"),
     )
     publish(summary.reset_index(), "hunt")
-    table.to_csv("runs/hunt_draws.csv", index=False)

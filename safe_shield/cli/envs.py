@@ -146,7 +146,7 @@ def train(options: argparse.Namespace) -> Answer:
     shared.check_outputs([options.output], [options.shield, options.env, options.agent])
     shield, collection, collected = Shield.load(options.shield) if options.shield else None, None, ""
     with _make(options.env) as env:
-        limits = _limits(options, env) if shield is None else shield.certificate.request.limits
+        limits = _limits(options, env) if shield is None else shield.certificate.request.stated_limits
         experiment = _experiment(options, env, limits)
         if shield is None:
             shield, collection, collected = _first_shield(options, env, limits)

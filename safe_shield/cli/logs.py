@@ -96,8 +96,8 @@ def learn(options: argparse.Namespace) -> Answer:
         actions = _discrete(options.action_limits) if options.discrete else options.action_limits
         shield = learn_shield(data, options.state_limits, actions, **shared.promise(options))
     except (DataError, InfeasibleError) as error:
-        cause, *findings = str(error).split("\nAlso: ")
-        _report(options, f"No shield. {cause}", "bad", [*data.notes, *findings], None, data)
+        verdict = " ".join(["No shield.", error.cause, *error.remedies])
+        _report(options, verdict, "bad", [*data.notes, *error.findings], None, data)
         raise
     findings = [str(finding) for finding in shield.certificate.findings]
     verdict, tone = _verdict(shield)
@@ -193,7 +193,7 @@ def _verdict(shield: Shield) -> tuple[str, str]:
     if any(finding.kind == HELD_OUT for finding in certificate.findings):
         return "Doubtful: the log itself contradicts the stated risk. Do not rely on this shield.", "bad"
     if certificate.grade == "doubtful":
-        return "Doubtful: the log does not bear out what the promise assumes. Read the warnings.", "doubtful"
+        return "Doubtful: the log does not bear out what the promise assumes, so no step is certified.", "doubtful"
     if count:
         return f"Certified, with {count} warning{'s' * (count > 1)} about what the shield leaves out.", "doubtful"
     return "Certified, and nothing in the data speaks against the assumptions.", "good"

@@ -96,6 +96,11 @@ def add_state_limits(group: Any, *, required: bool) -> None:
     )
 
 
+def numbers(text: str) -> list[float]:
+    """Parse numbers separated by commas, where an empty one stands for 0."""
+    return [float(part.strip() or 0) for part in text.split(",")]
+
+
 def rates(text: str) -> list[float]:
     """Parse numbers separated by commas, where an empty one stands for no limit."""
     return [float(part.strip() or math.inf) for part in text.split(",")]
@@ -134,6 +139,12 @@ def add_promise(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--disturbance-rate", type=amounts, metavar="A,B", help="the most that each disturbance changes per step"
+    )
+    group.add_argument(
+        "--sensor-error",
+        type=numbers,
+        metavar="A,B",
+        help="the most that each measurement differs from the truth, so that the limits hold for the true state",
     )
     group.add_argument("--action-rate", type=rates, metavar="A,B", help="the most that each action may change per step")
     add_obstacles(group)
@@ -180,7 +191,7 @@ def promise(options: argparse.Namespace) -> dict[str, Any]:
         "linear",
         "disturbance_rate",
     )
-    names += ("action_rate", "avoid")
+    names += ("action_rate", "avoid", "sensor_error")
     rows = options.joint_limit or ()
     if len({len(row) for row in rows}) > 1:
         raise ValueError("each --joint-limit needs one weight for each state and then each action")

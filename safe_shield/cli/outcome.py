@@ -64,6 +64,8 @@ def describe(shield: Shield) -> dict[str, Any]:
             "facets": len(certificate.facets),
             "gain": shield.gain.tolist(),
         }
+    if certificate.stateless is not None:
+        fields |= {"facets": len(certificate.stateless.facets), "gain": shield.gain.tolist()}
     return fields | {"noise": "gaussian" if certificate.grade == "proved" else "empirical"}
 
 

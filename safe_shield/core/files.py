@@ -1,15 +1,20 @@
 """Atomic writing, guarded reading, and the data files that ship with the package."""
 
+import glob
 import os
 import secrets
 import shutil
+import sys
 import tomllib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import IO, Any
 
 from safe_shield.core.errors import DataError
+
+if sys.platform != "win32":
+    import fcntl
 
 PathLike = str | os.PathLike[str]
 _MAX_TOML_BYTES = 1024**2
@@ -29,17 +34,32 @@ def atomic_write(path: PathLike) -> Iterator[IO[bytes]]:
     if target.exists() and not target.is_file():
         raise DataError(f"{path} is a folder, a pipe or a device, and saving would replace it. Name a regular file.")
     target.parent.mkdir(parents=True, exist_ok=True)
+    _remove_abandoned(target)
     partial = target.with_name(f".{target.name}.{secrets.token_hex(4)}.partial")
     try:
-        with partial.open("xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, partial)
-        partial.replace(target)
+        with ExitStack() as lock:
+            with partial.open("xb") as file:
+                if sys.platform != "win32":  # Windows itself refuses to delete a file that is open.
+                    with suppress(OSError):
+                        fcntl.flock(lock.enter_context(os.fdopen(os.dup(file.fileno()), "wb")), fcntl.LOCK_EX)
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            if target.is_file():
+                shutil.copymode(target, partial)
+            partial.replace(target)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _remove_abandoned(target: Path) -> None:
+    """Delete what killed processes left of their writing to `target`. A living writer holds a lock on its file."""
+    for partial in target.parent.glob(f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"):
+        with suppress(OSError):
+            if sys.platform != "win32":
+                with partial.open("rb") as file:
+                    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            partial.unlink()
 
 
 def write_text(path: PathLike, text: str) -> None:

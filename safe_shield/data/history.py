@@ -57,7 +57,7 @@ class Stacking:
             starts=np.diff(rows, prepend=-2) != 1,
             state_names=names,
             action_names=data.action_names,
-            transforms=data.transforms,
+            transforms=data.wrappers,
         )
 
     def lift(self, safe_set: Polytope) -> Polytope:

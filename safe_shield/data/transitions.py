@@ -17,12 +17,14 @@ from safe_shield.core.files import PathLike, atomic_write, check_file
 from safe_shield.core.limits import MAX_LOG_BYTES
 
 HEADER_KEY = "safe_shield_transitions"
-_VERSION = 2
+_VERSION = 3
 _SAME_PERIOD = 1.1
-_ARRAYS = ("states", "actions", "next_states", "noise", "starts", "disturbances")
-_LABELS = ("state_names", "action_names", "transforms", "notes")
-# Version 2 added these and the disturbances. Data that has none of them is still written as version 1.
+_ARRAYS = ("states", "actions", "next_states", "noise", "starts", "disturbances", "certified")
+_LABELS = ("state_names", "action_names", "notes")
+# Version 2 added these and the disturbances, and version 3 `certified`. A file has the lowest version that holds it.
 _NEW_LABELS = ("disturbance_names", "period")
+# In a record of wrappers, this precedes one that changed nothing. Alone, it says that the record leaves none out.
+SEEN = "seen "
 
 
 class Transitions:
@@ -37,11 +39,19 @@ class Transitions:
         period: the time between samples, if known.
         transforms: the Gymnasium wrappers that changed observations or actions during collection, if known.
         notes: what a reader left out of a log file, or which steps of a collection carry no promise.
+        certified: which steps of a collection a shield's promise covered, if one ran.
 
     >>> data = Transitions([0.0, 1.0], [1.0, -1.0], [1.0, 0.5])
     >>> len(data + data), data.starts.tolist()
     (4, [True, False])
     """
+
+    # What logs that older releases pickled may lack.
+    disturbances: Array | None = None
+    disturbance_names: tuple[str, ...] = ()
+    period: float | None = None
+    certified: Array | None = None
+    _seen: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -58,6 +68,7 @@ class Transitions:
         disturbances: ArrayLike | None = None,
         disturbance_names: Sequence[str] | None = None,
         period: float | None = None,
+        certified: ArrayLike | None = None,
     ) -> None:
         self.states, self.actions = _columns(states, "states"), _columns(actions, "actions")
         self.next_states = _columns(next_states, "next_states")
@@ -79,13 +90,22 @@ class Transitions:
             self.starts |= np.asarray(starts, dtype=bool)
         self.state_names = _names(state_names, "x", self.states.shape[1])
         self.action_names = _names(action_names, "u", self.actions.shape[1])
-        self.transforms = None if transforms is None else tuple(transforms)
+        self.transforms = None if transforms is None else tuple(each for each in transforms if not _is_seen(each))
+        self._seen = tuple(filter(_is_seen, transforms or ()))
+        self.certified = None if certified is None else np.array(certified, dtype=bool)
+        if self.certified is not None and self.certified.shape != (len(self),):
+            raise ValueError(f"certified must have shape ({len(self)},), got {self.certified.shape}")
         self.notes = tuple(notes)
         width = 0 if self.disturbances is None else self.disturbances.shape[1]
         self.disturbance_names = _names(disturbance_names, "d", width)
         if period is not None and not as_finite(period, "period", ()) > 0:
             raise ValueError(f"period must be positive, got {period}")
         self.period = None if period is None else float(period)
+
+    @property
+    def wrappers(self) -> tuple[str, ...] | None:
+        """The whole record of the env's wrappers: `transforms`, and those that were seen to change nothing."""
+        return None if self.transforms is None else self.transforms + self._seen
 
     def __len__(self) -> int:
         return len(self.states)
@@ -105,7 +125,7 @@ class Transitions:
     def save(self, path: PathLike) -> None:
         """Write a versioned NPZ file, atomically and under exactly this name."""
         labels = _labels(self)
-        version = _VERSION if labels.keys() & _NEW_LABELS else 1
+        version = 3 if self.certified is not None else 2 if labels.keys() & _NEW_LABELS else 1
         arrays: dict[str, Any] = {HEADER_KEY: np.array(json.dumps({"version": version, **labels}))}
         with atomic_write(path) as file:
             np.savez(file, **arrays, **_arrays(self))
@@ -116,7 +136,7 @@ class Transitions:
         try:
             with check_file(path, MAX_LOG_BYTES).open("rb") as stream, np.load(stream, allow_pickle=False) as file:
                 labels = json.loads(str(file[HEADER_KEY]))
-                if (version := labels.pop("version")) not in (1, _VERSION):
+                if (version := labels.pop("version")) not in range(1, _VERSION + 1):
                     raise DataError(f"{path} has format version {version}, past {_VERSION}. Upgrade safe-shield.")
                 return cls(**{name: file[name] for name in file.files if name != HEADER_KEY}, **labels)
         except (AttributeError, EOFError, KeyError, OSError, TypeError, ValueError, zipfile.BadZipFile) as error:
@@ -132,14 +152,25 @@ def _all_names(data: Transitions) -> tuple[str, ...]:
 
 
 def _labels(data: Transitions) -> dict[str, Any]:
-    return {name: getattr(data, name) for name in (*_LABELS, *(name for name in _NEW_LABELS if getattr(data, name)))}
+    names = (*_LABELS, *(name for name in _NEW_LABELS if getattr(data, name)))
+    return {name: getattr(data, name) for name in names} | {"transforms": data.wrappers}
 
 
-def with_actions(data: Transitions, actions: Array) -> Transitions:
-    """Return a log with other actions."""
-    parts = _arrays(data) | _labels(data)
-    parts["actions"] = actions
+def _is_seen(entry: str) -> bool:
+    return str(entry).startswith(SEEN)
+
+
+def with_arrays(data: Transitions, **arrays: Array) -> Transitions:
+    """Return a log with some of its arrays replaced."""
+    parts: dict[str, Any] = _arrays(data) | _labels(data) | arrays
     return Transitions(**parts)
+
+
+def without_rows(data: Transitions, dropped: Array) -> Transitions:
+    """Return a log without the rows that are marked. The row after a gap starts anew, even if the states join up."""
+    if not dropped.any():
+        return data
+    return with_arrays(data, starts=data.starts | np.roll(dropped, 1))[~dropped]
 
 
 def check_units(first: Sequence[str], second: Sequence[str]) -> None:
@@ -176,18 +207,28 @@ def join(parts: Sequence[Transitions]) -> Transitions:
         raise DataError(
             f"The logs have different sampling periods, {min(periods):.4g} and {max(periods):.4g}. Use one."
         )
-    known = {part.transforms for part in parts} - {None}
-    if len(known) > 1:
-        raise DataError(f"Cannot join transitions that were collected through different wrappers: {known}.")
+    _check_wrappers(parts)
     arrays = [_arrays(part) for part in parts]
     shared = set(arrays[0]).intersection(*arrays)
     labels: dict[str, Any] = _labels(parts[0]) | {
-        "transforms": next(iter(known), None),
+        "transforms": max((part.wrappers for part in parts), key=lambda record: -1 if record is None else len(record)),
         "period": next(iter(periods), None),
         "notes": [note for part in parts for note in part.notes],
     }
     joined: dict[str, Any] = {name: np.concatenate([each[name] for each in arrays]) for name in shared}
     return Transitions(**joined, **labels)
+
+
+def _check_wrappers(parts: Sequence[Transitions]) -> None:
+    """Refuse logs of different wrappers. An older record may lack what only a whole one lists."""
+    known = {(part.transforms, SEEN in part.wrappers) for part in parts if part.wrappers is not None}
+    for (first, is_whole), (second, other_is_whole) in itertools.permutations(known, 2):
+        lacking = set(second or ()) - set(first or ())
+        always_recorded = any(re.search("Transform|Rescale", entry) for entry in lacking)
+        if lacking and (is_whole or not other_is_whole or always_recorded):
+            raise DataError(
+                f"Cannot join transitions that were collected through different wrappers: {first}, {second}."
+            )
 
 
 def _columns(value: ArrayLike, name: str) -> Array:

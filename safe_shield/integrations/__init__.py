@@ -1,1 +1,1 @@
-"""Module paths that stored env specs name."""
+"""The module names that the pickles and env specs of earlier releases use."""

@@ -1,7 +1,6 @@
 """What would turn a refusal into a shield. Each remedy is tried before it is named."""
 
 import itertools
-import re
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -9,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core.errors import ShieldError
+from safe_shield.core.errors import Refusal, ShieldError
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.transitions import Transitions, join
 from safe_shield.models.excitation import beyond_reach_of_inputs
@@ -27,33 +26,29 @@ _RISKS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1)
 _SPARE = 0.7
 
 
-def advised(refusal: ShieldError, source: Source, request: Request, design: Design, plan: Design | None) -> ShieldError:
-    """Return the refusal with its cause first, and then the remedies that worked.
+def advised(refusal: Refusal, source: Source, request: Request, design: Design, plan: Design | None) -> Refusal:
+    """Return the refusal with the remedies that worked.
 
     `design` repeats the user's own call. `plan` designs a plan shield, if the user ruled one out.
     """
-    text, *findings = str(refusal).split("\nAlso: ")
     rows = len(source) if isinstance(source, Transitions) else 0
     if request.safe_set.dim + request.action_set.dim > _MOST_SIGNALS or rows > _MOST_ROWS:
-        return _rebuilt(refusal, f"{text} No remedy was tried, as that is slow for so large a problem.", findings)
-    trial, cause = _Trial(source, request, design), re.split(r"(?<=[^\s.]\.) (?=[A-Z])", text)[0]
+        untried = "No remedy was tried, as that is slow for so large a problem."
+        return refusal.revised(remedies=[*refusal.remedies, untried])
+    trial = _Trial(source, request, design)
     if unreachable := trial.without_unreachable_limits():
-        return _rebuilt(refusal, unreachable, findings)
+        return type(refusal)(*unreachable, findings=refusal.findings)
     # Each trial on a log takes a while, so there the first remedy must do.
     found = list(itertools.islice(trial.remedies(), 1 if rows else None))
     if plan is not None and _works(plan, source, request):
         found.insert(0, 'A plan shield works here: use method="plan" (--method plan).')
     if not found:
-        untried = " What could not be tried is a longer log in which each input varies on its own, across its range."
-        text += " Neither a larger risk, wider limits nor more of this data helped when tried." + untried * (
-            0 < rows < _SHORT_LOG
-        )
-        return _rebuilt(refusal, text, findings)
-    return _rebuilt(refusal, " ".join([cause, *found]), findings)
-
-
-def _rebuilt(refusal: ShieldError, text: str, findings: list[str]) -> ShieldError:
-    return type(refusal)("\nAlso: ".join([text, *findings]))
+        found = [*refusal.remedies, "Neither a larger risk, wider limits nor more of this data helped when tried."]
+        if 0 < rows < _SHORT_LOG:
+            found += [
+                "What could not be tried is a longer log in which each input varies on its own, across its range."
+            ]
+    return refusal.revised(remedies=found)
 
 
 def _works(design: Design, source: Source, request: Request) -> bool:
@@ -86,7 +81,7 @@ class _Trial:
         """Yield what works, the least intrusive first."""
         yield from filter(None, (attempt() for attempt in (self._longer_log, self._larger_risk, self._wider_limits)))
 
-    def without_unreachable_limits(self) -> str | None:
+    def without_unreachable_limits(self) -> tuple[str, str] | None:
         """Name limited states that no action bears on, if the design works without their limits."""
         if not isinstance(self._source, Transitions):
             return None
@@ -96,9 +91,9 @@ class _Trial:
             return None
         names = ", ".join(np.array(self._states)[suspects & safe_set.F.any(axis=0)])
         return (
-            f"No action bears on {names} as far as the log shows, so no shield keeps it within limits. If it is a "
-            f"goal, a set point, a clock or a budget, give {names} no limits: the design works without them. "
-            "Otherwise add an input that acts on it."
+            f"No action bears on {names} as far as the log shows, so no shield keeps it within limits.",
+            f"If it is a goal, a set point, a clock or a budget, give {names} no limits: the design works without "
+            "them. Otherwise add an input that acts on it.",
         )
 
     def _works(self, source: Source | None = None, **changes: object) -> bool:

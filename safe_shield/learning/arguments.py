@@ -1,16 +1,59 @@
-"""Checks of those arguments of `learn_shield` that describe disturbances and limits on actions."""
+"""Checks of those arguments of `learn_shield` that describe sensors, disturbances and limits on actions."""
+
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from safe_shield.core.arrays import Array, as_array
+from safe_shield.core.arrays import Array, as_array, as_count
 from safe_shield.core.errors import DataError
-from safe_shield.core.limits import MAX_DISTURBANCES
+from safe_shield.core.limits import MAX_DISTURBANCES, MAX_MEMORY_STATES
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.sensors import Sensors
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.models.request import NO_RATE
+from safe_shield.models.request import NO_RATE, Request
 from safe_shield.models.sources import Source
+
+
+def with_sensor_error(request: Request, error: ArrayLike | None, names: tuple[str, ...]) -> Request:
+    """Return the request with limits on the readings that keep the true state within the stated ones."""
+    if error is None:
+        return request
+    bounds = as_array(error, "sensor_error")
+    if bounds.shape not in ((), (1,), (len(names),)):
+        raise ValueError(f"sensor_error has the wrong size: give one number, or one for each of {names}, got {error}")
+    if not (np.isfinite(bounds) & (bounds >= 0)).all():
+        raise ValueError(f"sensor_error is a bound on a distance, so it must be finite and not negative, got {error}")
+    if not bounds.any():
+        return request
+    sensors = replace(Sensors.ideal(request.safe_set), error=np.full(len(names), bounds))
+    joint_set = request.joint_set and sensors.tighten(request.joint_set)
+    safe_set = with_room_for_error(sensors, request.safe_set)
+    return replace(
+        request, safe_set=safe_set, avoid=sensors.enlarge(request.avoid), joint_set=joint_set, sensors=sensors
+    )
+
+
+def with_room_for_error(sensors: Sensors, safe_set: Polytope) -> Polytope:
+    """Return the readings that surely lie in a safe set, if there are any."""
+    kept = sensors.tighten(safe_set)
+    if np.less(*safe_set.bounds()).all() and not np.less(*kept.bounds()).all():
+        raise ValueError(
+            f"sensor_error {sensors.error.tolist()} is wider than the limits allow: no reading would show that the "
+            "plant is within them. It must be under half the width of each limit; check its units."
+        )
+    return kept
+
+
+def as_history(history: int) -> int:
+    """Return a number of past samples that some shield could use."""
+    if as_count(history, "history", least=0) > MAX_MEMORY_STATES:
+        raise DataError(
+            f"history={history:,} is past the limit of {MAX_MEMORY_STATES} samples.",
+            "Leave it out, and a plan shield picks its own memory.",
+        )
+    return int(history)
 
 
 def as_action_rate(rate: ArrayLike | None, names: tuple[str, ...], *, discrete: bool) -> Array | None:
@@ -58,6 +101,7 @@ def as_disturbances(
     for index in np.flatnonzero(fastest > rates + 1e-6 * (high - low)):
         raise DataError(
             f"In the log, {names[index]} changes by up to {fastest[index]:.4g} in a step, past the stated rate of "
-            f"{rates[index]:.4g}. State at least that, or no rate."
+            f"{rates[index]:.4g}.",
+            "State at least that, or no rate.",
         )
     return Polytope.box(low, high), rates

@@ -14,7 +14,7 @@ from safe_shield.core.obstacles import Obstacle, as_obstacles
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import DISCRETE_SPACES, SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.learning.arguments import as_action_rate, as_disturbances, as_joint_set
+from safe_shield.learning.arguments import as_action_rate, as_disturbances, as_history, as_joint_set, with_sensor_error
 from safe_shield.learning.choice import METHODS, certify
 from safe_shield.models.request import Request, as_contraction
 from safe_shield.models.sources import ESTIMATED_GAUSSIAN, Noise, Source, plant_names
@@ -41,23 +41,28 @@ def learn_shield(
     action_rate: ArrayLike | None = None,
     joint_set: Polytope | None = None,
     avoid: Sequence[Obstacle] | Obstacle | None = None,
+    sensor_error: ArrayLike | None = None,
 ) -> Shield:
     """Learn a shield from logged transitions, or from a known model.
 
     With probability `confidence` over the data: from a covered start, whatever is proposed, every action lies in
     `action_set`, and the chance of any violation in T steps is at most T times `risk`. `certificate.grade` says what
-    that rests on. Whatever in the data casts doubt on it is kept in `certificate.findings` and raised as a
+    that rests on; a measured risk is an average over conditions like the log's.
+    Whatever in the data casts doubt on it is kept in `certificate.findings` and raised as a
     `ShieldWarning`.
 
     Args:
         source: `Transitions`, or a known `LinearModel`.
-        safe_set, action_set: each a `Polytope` or a Gymnasium space. Actions may be `Discrete` or `MultiDiscrete`.
+        safe_set, action_set: each a `Polytope`, a `Ball` or a Gymnasium space.
+            Actions may be `Discrete` or `MultiDiscrete`.
         risk: by default 1e-6 where that can be proved, and else the lowest that the log supports.
         horizon: the number of steps that `risk` covers, such as the length of an episode.
         method: "polytope" for a clean, fully measured plant, "plan" for any other, or "auto" to have it picked.
         action_rate: the largest change of each action from one step to the next.
         joint_set: a `Polytope` over the state followed by the action, for limits that mix them.
         avoid: obstacles, each a `Ball` or a `Polytope` of states.
+        sensor_error: the most that each measurement differs from the true value; one number stands for all. Without
+            it the limits hold for the readings, as no log can tell slow sensor error from the state.
         disturbance_set: where the log's measured disturbances stay; by default, within their logged range.
         disturbance_rate: the most that each of them changes per step, if that is known.
         linear: True states that the plant is linear, also far beyond the log.
@@ -102,9 +107,8 @@ def learn_shield(
         joint_set=as_joint_set(joint_set, len(state_names), len(action_names)),
         avoid=as_obstacles(avoid, len(state_names)),
     )
-    shield = Shield(
-        certify(source, request, as_choice(method, "method", METHODS), as_count(history, "history", least=0))
-    )
+    request, method = with_sensor_error(request, sensor_error, state_names), as_choice(method, "method", METHODS)
+    shield = Shield(certify(source, request, method, as_history(history)))
     for finding in shield.certificate.findings:
         warnings.warn(str(finding), ShieldWarning, stacklevel=2)
     return shield

@@ -7,26 +7,28 @@ import numpy as np
 
 from safe_shield.core.errors import InfeasibleError, ShieldError
 from safe_shield.core.obstacles import StateLimits, as_obstacles
+from safe_shield.core.sensors import Sensors
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.design.nonlinear.designer import with_room
 from safe_shield.design.plan.from_polytope import plan_from_polytope
 from safe_shield.design.plan.room import among_obstacles
+from safe_shield.learning.arguments import with_room_for_error
 from safe_shield.models.diagnostics import SMALL_SET
 from safe_shield.models.request import checked_bounds
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
-from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.nonlinear.engine import NonlinearEngine
 from safe_shield.runtime.plan.engine import PlanEngine
 from safe_shield.runtime.shield import Shield
 
 
-def changed_limits(old: StateLimits, safe_set: SetLike | None, avoid: Any, names: tuple[str, ...]) -> StateLimits:
-    """Return checked limits, in which what is not given stays as it was."""
-    n = old.safe_set.dim
-    safe_set = old.safe_set if safe_set is None else as_polytope(safe_set, "safe_set", n)
-    checked_bounds(safe_set, "safe set", names, flat=False)
-    return StateLimits(safe_set, old.avoid if avoid is None else as_obstacles(avoid, n))
+def changed_limits(old: StateLimits, safe_set: SetLike | None, avoid: Any, certificate: AnyCertificate) -> StateLimits:
+    """Return checked limits for the readings, in which what is not given stays as it was."""
+    n, sensors = old.dim, certificate.request.sensors or Sensors.ideal(old.safe_set)
+    kept = old.safe_set if safe_set is None else with_room_for_error(sensors, as_polytope(safe_set, "safe_set", n))
+    checked_bounds(kept, "safe set", certificate.state_names, flat=False)
+    return StateLimits(kept, old.avoid if avoid is None else sensors.enlarge(as_obstacles(avoid, n)))
 
 
 def as_plan(shield: Shield) -> Shield:
@@ -41,19 +43,23 @@ def as_plan(shield: Shield) -> Shield:
 def with_limits(shield: Shield, safe_set: SetLike | None, avoid: Any) -> Shield:
     """Return a shield with the same model and backups, that keeps these limits from its start."""
     old = (shield := as_plan(shield)).certificate
-    limits = changed_limits(old.request.limits, safe_set, avoid, old.state_names)
+    limits = changed_limits(old.request.limits, safe_set, avoid, old)
     shield.engine.guard(0).set_limits(limits)  # Refuses what a running shield would.
     request = replace(
         old.request, safe_set=limits.safe_set, avoid=limits.avoid, refits_tried=shield.ledger.refits_tried
     )
-    new = replace(old, request=request, findings=tuple(each for each in old.findings if each.kind != SMALL_SET))
+    if request.sensors is not None and safe_set is not None:
+        stated = as_polytope(safe_set, "safe_set", limits.dim)
+        request = replace(request, sensors=replace(request.sensors, stated=stated))
+    assert not isinstance(old, Certificate)
+    findings = tuple(each for each in old.findings if each.kind != SMALL_SET)
+    new = replace(old, request=request, findings=findings, stateless=None)
     try:
         if isinstance(new, NonlinearCertificate):
             return Shield(with_room(new, NonlinearEngine))
-        assert isinstance(new, PlanCertificate)
         return Shield(among_obstacles(new, PlanEngine))
     except ShieldError:
         raise InfeasibleError(
-            "A saved shield needs its own equilibrium well inside its safe set, and these limits leave that out. Learn "
-            "a shield for them, or move a running shield to them with set_limits."
+            "A saved shield needs its own equilibrium well inside its safe set, and these limits leave that out.",
+            "Learn a shield for them, or move a running shield to them with set_limits.",
         ) from None

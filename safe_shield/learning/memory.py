@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.limits import MAX_MEMORY_BYTES
 from safe_shield.runtime.guard import Past
 
 
@@ -12,6 +13,11 @@ class Memory:
     """The latest applied transitions of `plants` plants with `n` states and `m` inputs, in a ring of fixed size."""
 
     def __init__(self, capacity: int, plants: int, n: int, m: int) -> None:
+        if (size := 8 * capacity * (2 * n + m + 1)) > MAX_MEMORY_BYTES:
+            raise ValueError(
+                f"memory={capacity:,} would take {size >> 30:,} GiB, past the limit of {MAX_MEMORY_BYTES >> 30} GiB. "
+                "A refit gains little from more than 200,000 steps."
+            )
         self._arrays = [*(np.zeros((capacity, width)) for width in (n, m, n)), np.zeros(capacity, np.int64)]
         self._capacity, self._next, self.count, self.added = capacity, 0, 0, 0
         self._episodes = np.arange(plants)  # A number for the episode that each plant is in.
@@ -35,6 +41,11 @@ class Memory:
                 array[np.arange(start, end)[-self._capacity :] % self._capacity] = rows[-self._capacity :]
         self.added += len(states)
         self._next, self.count = end % max(self._capacity, 1), min(self.count + len(states), self._capacity)
+
+    def upgrade(self, plants: int) -> None:
+        """Complete a memory that release 0.1 pickled, which knew no episodes."""
+        self._arrays.append(np.full(self._capacity, -1))
+        self.added, self._episodes = self.count, np.arange(plants)
 
     def latest(self, count: int) -> list[Array]:
         """Return states, actions, next states and episodes of up to `count` of the newest finite rows, oldest first."""

@@ -1,6 +1,5 @@
 """Learning a better shield from the steps that ran under the current one."""
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,8 +7,9 @@ import numpy as np
 from safe_shield.core.errors import ShieldError
 from safe_shield.core.geometry import spread_points
 from safe_shield.core.limits import DEFAULT_RISK
-from safe_shield.data.transitions import Transitions, join
-from safe_shield.learning import plan, polytope
+from safe_shield.data.transitions import Transitions, join, with_arrays
+from safe_shield.learning import polytope
+from safe_shield.learning.choice import choose
 from safe_shield.learning.memory import Memory
 from safe_shield.models.excitation import on_equalities
 from safe_shield.models.request import Request
@@ -57,7 +57,13 @@ def remembered(shield: Shield, memory: Memory, count: int) -> Transitions:
 
 
 def propose(
-    shield: Shield, data: Transitions, earlier: Transitions | None, attempt: int, *, discredited: bool
+    shield: Shield,
+    data: Transitions,
+    earlier: Transitions | None,
+    attempt: int,
+    *,
+    discredited: bool,
+    limits_moved: bool,
 ) -> tuple[Shield, RefitResult]:
     """Return a new shield if it is certified and better; otherwise the old one.
 
@@ -66,18 +72,20 @@ def propose(
     old = shield.certificate
     request = replace(old.request, refit=attempt, refits_tried=0)
     if earlier is not None:
+        earlier = with_arrays(
+            earlier, states=request.unwrap(earlier.states), next_states=request.unwrap(earlier.next_states)
+        )
         data = join([data[:0], old.stacking.stack(earlier) if isinstance(old, Certificate) else earlier, data])
     try:
-        if isinstance(old, Certificate):
-            new = _after_a_polytope(old, on_equalities(data, request.action_set), request)
-        else:
-            new = plan.design(data, request)
-        candidate = Shield(new)
+        candidate = Shield(new := _relearned(old, data, request, limits_moved=limits_moved))
     except ShieldError as error:
         return shield, RefitResult(False, f"no new shield is certified: {error}")
     if _free_inputs(new) < _free_inputs(old):
         return shield, RefitResult(False, "the inputs did not vary on their own in the new data")
     growth = _growth(shield, candidate, data) * (_input_room(candidate) / _input_room(shield))
+    if new.grade == "doubtful" and old.grade != "doubtful" and not discredited:
+        return shield, RefitResult(False, f"the new shield is doubtful: {new.findings[0].problem}")
+    discredited |= old.grade == "doubtful" and new.grade != "doubtful"
     # Once the data shows that the plant is not linear, a linear model's risk and room count for nothing.
     curved = isinstance(new, NonlinearCertificate)
     discredited |= curved and not isinstance(old, NonlinearCertificate)
@@ -89,33 +97,40 @@ def propose(
     return candidate, RefitResult(True, f"the new set has {growth:.3g} times the volume")
 
 
-def _after_a_polytope(old: Certificate, data: Transitions, request: Request) -> AnyCertificate:
-    """Return another polytope, or for a plant that turns out nonlinear a shield that answers the same calls."""
-    plain = not old.stacking.depth and request.risk == DEFAULT_RISK and plan.suits(data, request)
-    try:
-        return polytope.design(data, request, old.stacking, only_linear=plain)
-    except polytope.NotLinearError:
-        with suppress(ShieldError):
-            if isinstance(found := plan.design(data, replace(request, risk_stated=False)), NonlinearCertificate):
-                return found
-    return polytope.design(data, request, old.stacking)
+def _relearned(old: AnyCertificate, data: Transitions, request: Request, *, limits_moved: bool) -> AnyCertificate:
+    """Return a shield that answers the same calls as the old one, and whose remembered states are laid out alike."""
+    polytope_of_old = old if isinstance(old, Certificate) else old.stateless
+    if isinstance(old, Certificate) and old.has_memory:  # The data is stacked already.
+        return polytope.design(on_equalities(data, request.action_set), request, old.stacking)
+    if polytope_of_old is not None and not (limits_moved or polytope_of_old.has_memory):
+        stated = request.risk_stated and request.risk != DEFAULT_RISK
+        return choose(data, replace(request, risk_stated=stated), "auto")
+    new = choose(data, request, "plan")
+    assert not isinstance(new, Certificate)
+    return replace(new, stateless=polytope_of_old)
 
 
 def _growth(old: Shield, new: Shield, data: Transitions) -> float:
     """Return the ratio of the volumes. Where two shields model different states, count stretched states of the log."""
-    first, second = old.certificate, new.certificate
-    modelled = [each.coordinates.picks if isinstance(each, NonlinearCertificate) else () for each in (first, second)]
-    if modelled[0] == modelled[1]:
-        return second.volume / (first.volume + 1e-300)
-    states = data.states[:: len(data) // _COMPARED_STATES + 1]
-    states = old.equilibrium + (states - old.equilibrium) * (1 + spread_points(len(states), 1))
+    if _modelled(old.certificate) == _modelled(new.certificate):
+        return new.certificate.volume / (old.certificate.volume + 1e-300)
+    states, rest = data.states[:: len(data) // _COMPARED_STATES + 1], old.engine.resting_point()[0]
+    states = rest + (states - rest) * (1 + spread_points(len(states), 1))
     return float(new.engine.covers(states).sum() / max(old.engine.covers(states).sum(), 1))
 
 
+def _modelled(certificate: AnyCertificate) -> tuple[int, ...]:
+    if isinstance(certificate, Certificate):
+        return tuple(range(certificate.frame.n))
+    if isinstance(certificate, NonlinearCertificate):
+        return (*certificate.coordinates.picks, -1)  # Its angles are in radians, so it is like no linear model.
+    return certificate.signals.outputs
+
+
 def _input_room(shield: Shield) -> float:
-    """A plan shield keeps to the inputs that its log has shown, so they count toward its volume."""
+    """A shield keeps to the inputs that its log has shown, so they count toward its volume."""
     spans = shield.engine.high - shield.engine.low
-    return 1.0 if isinstance(shield.certificate, Certificate) else float(np.prod(spans[spans > 0]))
+    return float(np.prod(spans[spans > 0]))
 
 
 def _free_inputs(certificate: AnyCertificate) -> int:

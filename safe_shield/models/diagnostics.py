@@ -25,7 +25,10 @@ HELD_OUT = "held-out"
 EXCITATION = "excitation"
 BEYOND_THE_LOG = "beyond-the-log"
 SMALL_SET = "small-set"
-_HARMLESS = (EXCITATION, SMALL_SET, "goal")
+HEAVY_TAILS = "heavy-tails"
+SATURATED = "saturated"
+WILD = "wild-readings"
+_HARMLESS = (EXCITATION, SMALL_SET, SATURATED, WILD, "goal")
 _WEAK_INPUT = 0.01
 _LAGS = 5
 _BLOCKS = (8, 32, 128, 512)
@@ -177,7 +180,7 @@ def _heavy_tails(errors: Array, names: list[str]) -> Finding | None:
         return None
     worst = int(lowest.argmin())
     return Finding(
-        "heavy-tails",
+        HEAVY_TAILS,
         f"The residuals of {names[worst]} have heavy tails, up to {scores[:, worst].max():.1f} standard deviations, "
         "so Gaussian margins understate the risk.",
         "Check the log for sensor glitches.",

@@ -1,4 +1,4 @@
-"""Bounds from samples of the noise that hold whatever its distribution.
+"""Bounds on the tails of the noise, from its samples. All but `tail_widening` hold whatever its distribution.
 
 Cutting `r` samples off the ends of any directions chosen beforehand removes a mass that is distributed like the
 `r`-th smallest of as many uniform numbers. Every bound here is the largest `r` that keeps that mass under the risk.
@@ -11,9 +11,13 @@ from scipy import special
 
 from safe_shield.core.arrays import Array, matrix_root
 from safe_shield.core.errors import DataError
+from safe_shield.core.limits import RANK_TOLERANCE
 
 # The first of this many parts of the samples shapes the ellipsoid, and the others size it.
 _SHAPING = 8
+# Margins are widened for Gaussian noise in this share of logs. Student's t with 10 degrees of freedom is then noticed
+# in 99 logs of 100 with 1,000 rows; the test that lowers the grade misses about half of those.
+_HEAVY_LEVEL, _FEWEST_FOR_KURTOSIS = 0.02, 30
 _CENTRING = (0.01, 0.99)
 _THINNEST = 1e-6
 
@@ -68,8 +72,9 @@ def _cuts(count: int, risk: float, delta: float, fewest: int, overhead: float, g
     if fewest > count or special.bdtr(fewest - 1, count, risk) > delta:
         lowest = f", or a risk of at least {_lowest_risk(count, fewest, delta):.3g}" if count > fewest else ""
         raise DataError(
-            f"{given or count:,} samples cannot support a risk of {risk:.3g} without a noise model. Empirical needs at "
-            f"least {math.ceil(_samples_needed(risk, fewest, delta) * overhead):,} samples for it{lowest}."
+            f"{given or count:,} samples cannot support a risk of {risk:.3g} without a noise model.",
+            f"Empirical needs at least {math.ceil(_samples_needed(risk, fewest, delta) * overhead):,} samples for "
+            f"it{lowest}.",
         )
     cuts = np.arange(fewest, min(int(count * risk) + fewest, count) + 1)
     return int(cuts[special.bdtr(cuts - 1, count, risk) <= delta].max())
@@ -89,3 +94,21 @@ def _samples_needed(risk: float, cuts: int, delta: float) -> int:
         enough = special.betaincc(cuts, float(middle - cuts + 1), risk) <= delta
         low, high = (low, middle) if enough else (middle, high)
     return high
+
+
+def tail_widening(errors: Array, risk: float) -> float:
+    """Return the factor on Gaussian margins for errors whose tails look heavy, and 1 for others.
+
+    It is the ratio of the quantiles at `risk` of Student's t and of a Gaussian with the same variance. The t has the
+    errors' excess kurtosis `k`, plus one standard error, and so `4 + 6 / k` degrees of freedom.
+    """
+    from scipy.stats import kurtosis, kurtosistest  # Slow to import, and only needed for learning.
+
+    errors = errors[:, errors.std(axis=0) > RANK_TOLERANCE]
+    if len(errors) < _FEWEST_FOR_KURTOSIS or not errors.size:
+        return 1.0
+    if kurtosistest(errors, alternative="greater").pvalue.min() * errors.shape[1] >= _HEAVY_LEVEL:
+        return 1.0
+    freedom = 4 + 6 / (kurtosis(errors).max() + np.sqrt(24 / len(errors)))
+    ratio = special.stdtrit(freedom, risk / 2) * np.sqrt(1 - 2 / freedom) / special.ndtri(risk / 2)
+    return max(round(float(ratio), 2), 1.0)

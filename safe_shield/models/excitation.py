@@ -5,12 +5,15 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import FLOAT32_ROUNDING, RANK_TOLERANCE
 from safe_shield.core.polytope import Polytope
-from safe_shield.data.transitions import Transitions, with_actions
+from safe_shield.data.transitions import Transitions, with_arrays
 
 # An input must vary on its own by this many times its rounding error, or the fit would take that error for excitation.
 OVER_ROUNDING = 4.0
-# An actuator may saturate just past what the log shows, so inputs are trusted only this many times their logged range.
-INPUT_REACH = 1.15
+# An actuator may saturate where the log ends, so a backup keeps to the logged inputs. A proposal may reach this many
+# times as far: random inputs never quite touch their limits, and an agent that sits on one must not be corrected.
+INPUT_REACH = 1.02
+# A rate limit of up to this many times the fastest logged change allows nothing that the log could have hidden.
+_RATE_REACH = 1.15
 # While data is collected, with room to spare inside the limits, inputs grow by this factor from one fit to the next.
 EXPLORING_REACH = 1.7
 # Gaps between a rounded sensor's levels may miss a whole number of steps by this much, as loggers round them again.
@@ -31,6 +34,13 @@ def trusted_reach(samples: int) -> float:
     A cubic term that the log is just too short to show grows to the size of the margins at about this distance.
     """
     return max(3.0, (samples / 40) ** 0.25)
+
+
+def shown_inputs(trusted: Array, *, exploring: bool) -> Array:
+    """Return the box of inputs that a backup may count on, given the `trusted` one that proposals keep to."""
+    if exploring:
+        return trusted
+    return np.asarray(trusted.mean(axis=0) + (trusted - trusted.mean(axis=0)) / INPUT_REACH)
 
 
 def resolution(values: Array) -> float:
@@ -116,7 +126,7 @@ def smooth_inputs(states: Array, inputs: Array, targets: Array, starts: Array, h
 def within_logged_rate(data: Transitions, rates: Array) -> Array:
     """Say which actions have a rate limit that allows little more than the log shows."""
     fastest = np.abs(np.diff(data.actions, axis=0))[~data.starts[1:]].max(axis=0, initial=0.0)
-    return np.asarray(rates <= INPUT_REACH * fastest)
+    return np.asarray(rates <= _RATE_REACH * fastest)
 
 
 def driven_by(data: Transitions, columns: Array) -> Array:
@@ -150,7 +160,7 @@ def on_equalities(data: Transitions, action_set: Polytope) -> Transitions:
     shifts = (data.actions @ planes[:, :-1].T - planes[:, -1]) @ np.linalg.pinv(planes[:, :-1]).T
     if np.abs(shifts).max() > np.ptp(data.actions, axis=0).max() / _FEWEST_STEPS:
         return data
-    return with_actions(data, data.actions - shifts)
+    return with_arrays(data, actions=data.actions - shifts)
 
 
 def usual_need(signals: int) -> str:

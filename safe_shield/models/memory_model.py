@@ -68,7 +68,10 @@ def fit_memory(filters: Filters, regressors: Array, targets: Array) -> MemoryMod
     (count, size), mean = regressors.shape, regressors.mean(axis=0)
     root = triangular_root(np.hstack([regressors - mean, targets - targets.mean(axis=0)]))
     if count <= size + 1 or np.abs(np.diag(root)[:size]).min() < DEPENDENT * np.sqrt(count):
-        raise DataError("Some signals of the log move in lockstep. Drop one of them, or log more varied samples.")
+        raise DataError(
+            "Some signals of the log move in lockstep.",
+            "Drop one of them, or log more varied samples.",
+        )
     coefficients = solve_triangular(root[:size, :size], root[:size, size:]).T
     covariance = root[size:, size:].T @ root[size:, size:] / (count - size - 1)
     return MemoryModel(

@@ -82,7 +82,8 @@ def fit_plant(source: Source, frame: Scaling, *, intercept: bool = True) -> Fit:
     targets = frame.states(source.next_states if source.noise is None else source.next_states - source.noise)
     if max(np.abs(points).max(), np.abs(targets).max()) > _ABSURD:
         raise DataError(
-            "The data holds values absurdly far outside the limits. Remove the sensor's error codes from it."
+            "The data holds values absurdly far outside the limits.",
+            "Remove the sensor's error codes from it.",
         )
     zero = -frame.origin / frame.scale
     mean, target_mean = (points.mean(axis=0), targets.mean(axis=0)) if intercept else (zero, zero[:n])
@@ -106,7 +107,8 @@ def _whiten(root: Array, data: Transitions, frame: Scaling) -> tuple[Array, Arra
         stuck = ", ".join(name for name, weight in zip(data.state_names, axes[-1], strict=True) if abs(weight) > 0.05)
         raise DataError(
             f"The logged states (X0) are rank-deficient: rank {(spreads >= RANK_TOLERANCE).sum()} of {n}, because "
-            f"these are constant or move in lockstep: {stuck}. Drop one of them, or log more varied samples."
+            f"these are constant or move in lockstep: {stuck}.",
+            "Drop one of them, or log more varied samples.",
         )
     constant = np.linalg.norm(root[:, n:], axis=0) < RANK_TOLERANCE
     feedback = np.linalg.solve(root[:n, :n], root[:n, n:]).T
@@ -135,8 +137,9 @@ def _check_explained(leftover: Array, data: Transitions) -> None:
     for index in np.flatnonzero(worst > _MEASURED_NOISE_TOLERANCE * size):
         raise DataError(
             f"The measured noise does not explain the data: {data.state_names[index]} is up to {worst[index]:.3g} "
-            "away from any linear plant. Check that noise[t] is what was added to next_states[t] and that the plant "
-            "has no offset where none is allowed, or leave noise out to have it estimated."
+            "away from any linear plant.",
+            "Check that noise[t] is what was added to next_states[t] and that the plant has no offset where none is "
+            "allowed, or leave noise out to have it estimated.",
         )
 
 

@@ -8,6 +8,7 @@ from safe_shield.core.arrays import Array, as_finite
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.obstacles import Obstacle, StateLimits, axes_of
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.sensors import NO_BOUND, Sensors
 from safe_shield.models.sources import Noise
 
 # A command may overshoot the first or last discrete action by anything that still rounds to it.
@@ -23,7 +24,8 @@ class Request:
     Unless `risk_stated`, the risk is only a wish, and a shield may carry the one that its log supports. `period` is the
     log's, and `linear` is the user's word that the plant is linear beyond the log. `refits_tried` counts later fits
     that spent their share of the confidence and were not kept. A shield that is `exploring` serves only to collect
-    data, and may use inputs well past the logged ones.
+    data, and may use inputs well past the logged ones. With `sensors`, the limits here are those that the readings are
+    kept within.
     """
 
     safe_set: Polytope
@@ -47,11 +49,36 @@ class Request:
     joint_set: Polytope | None = None
     avoid: tuple[Obstacle, ...] = ()
     exploring: bool = False
+    sensors: Sensors | None = None
 
     @property
     def limits(self) -> StateLimits:
         """The safe set, less its obstacles."""
         return StateLimits(self.safe_set, self.avoid)
+
+    @property
+    def stated_limits(self) -> StateLimits:
+        """The limits as the user gave them."""
+        sensors = self.sensors
+        return self.limits if sensors is None else StateLimits(sensors.stated, sensors.enlarge(self.avoid, -1.0))
+
+    def visible(self) -> Array:
+        """Return the range in which each state's reading is not saturated, as a lower and an upper row."""
+        visible = (self.sensors or Sensors.ideal(self.safe_set)).visible
+        return np.where(np.abs(visible) < NO_BOUND, visible, [[-np.inf], [np.inf]])
+
+    def within_sight(self) -> Array:
+        """Return the bounds of the safe set as two rows, with each that is finite cut to the visible range."""
+        bounds = np.array(self.safe_set.bounds())
+        return np.where(np.isfinite(bounds), np.clip(bounds, *self.visible()), bounds)
+
+    def sees(self, readings: Array) -> Array:
+        """Say which rows hold no saturated reading."""
+        return np.ones(len(readings), bool) if self.sensors is None else ~self.sensors.saturated(readings)
+
+    def unwrap(self, readings: Array) -> Array:
+        """Return rows of readings with each that wraps brought near its limits."""
+        return readings if self.sensors is None else self.sensors.unwrap(readings)
 
     def fenced_states(self) -> Array:
         """Say which states an obstacle or the joint set bears on."""
@@ -83,10 +110,14 @@ def checked_bounds(polytope: Polytope, name: str, names: tuple[str, ...], *, fla
     """Return the bounding box of a set that is not empty, and that has an interior unless `flat` allows none."""
     low, high = polytope.bounds()
     if (low > high).any():
-        raise InfeasibleError(f"The {name} is empty: its limits contradict each other. Check their signs.")
+        raise InfeasibleError(
+            f"The {name} is empty: its limits contradict each other.",
+            "Check their signs.",
+        )
     if not flat and (low == high).any():
         raise InfeasibleError(
-            f"The {name} has an empty interior: it pins {names[np.argmax(low == high)]} to one value. Widen it."
+            f"The {name} has an empty interior: it pins {names[np.argmax(low == high)]} to one value.",
+            "Widen it.",
         )
     return low, high
 

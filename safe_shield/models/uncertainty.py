@@ -38,6 +38,7 @@ class Uncertainty:
         ellipses: the rows of `confidence_region.joint_ellipses` where they bound noise and error together, or no rows.
         centre, ball: an ellipsoid that holds the noise: up to the risk for "empirical", always for a stated bound.
             Otherwise `ball` has no columns.
+        shortfall: a column for each input, with the change of the next state if it gives out where the log ends.
     """
 
     kind: str
@@ -47,13 +48,14 @@ class Uncertainty:
     ellipses: Array
     centre: Array
     ball: Array
+    shortfall: Array | None = None
 
-    def widened(self, factor: float) -> "Uncertainty":
+    def widened(self, factor: float, reason: str) -> "Uncertainty":
         """Return the bound with all margins `factor` times as wide."""
         if factor == 1:
             return self
         wider: dict[str, Any] = {name: getattr(self, name) * factor for name in ("spread", "error", "ball")}
-        return replace(self, basis=f"{self.basis}; margins widened {factor:.2g} times for nonlinearity", **wider)
+        return replace(self, basis=f"{self.basis}; margins widened {factor:.2g} times for {reason}", **wider)
 
     def factor(self, risk: float, facets: int) -> float:
         """Return `k` such that the noise passes `k` standard deviations on any facet with probability at most `risk`.
@@ -74,7 +76,8 @@ class Uncertainty:
             if self.ball.size and (self.kind == "empirical" or np.linalg.norm(self.ball) < np.linalg.norm(noise)):
                 noise = self.ball
             roots = [root for root in (noise, self.error * leverage) if root.any()]
-        return ErrorSet(np.reshape(roots, (-1, *self.spread.shape)), self.ball[:, :0])
+        segments = self.ball[:, :0] if self.shortfall is None else self.shortfall
+        return ErrorSet(np.reshape(roots, (-1, *self.spread.shape)), segments)
 
 
 @dataclass(frozen=True, eq=False)
@@ -160,7 +163,10 @@ def _noise_samples(evidence: Evidence, noise: Empirical) -> tuple[Array, Array]:
         # The fit's offset already holds the noise's mean. The samples' own mean errs like a fit of that many rows.
         return samples - mean, np.full(len(samples), 1 / np.sqrt(len(samples)))
     if (np.abs(mean) > _CLEAR_MEAN * doubt).any():
-        raise DataError("The noise samples have a mean, which is an offset of the plant. Leave offset=False out.")
+        raise DataError(
+            "The noise samples have a mean, which is an offset of the plant.",
+            "Leave offset=False out.",
+        )
     return samples, np.zeros(len(samples))
 
 
@@ -195,7 +201,10 @@ def _gaussian(evidence: Evidence, noise: Gaussian, delta: float, fixed: int) -> 
     if fixed:
         floor = max(floor, confidence_region.wishart_floor(len(samples), 1, delta / fixed))
     if floor == 0:
-        raise DataError(f"Too few samples: the covariance needs at least {n}, got {len(samples)}. Or state it.")
+        raise DataError(
+            f"Too few samples: the covariance needs at least {n}, got {len(samples)}.",
+            "Or state it.",
+        )
     blank = _blank("gaussian", "Gaussian, covariance bounded from the measured noise", n)
     return replace(blank, spread=scatter / np.sqrt(floor))
 
@@ -206,7 +215,8 @@ def _ellipses(excitation: confidence_region.Excitation, n: int, delta: float) ->
         unknowns = excitation.eigenvalues.shape[1]
         raise DataError(
             f"Too few samples: {excitation.samples} of them cannot bound a model with {unknowns} coefficients per "
-            f"state at this confidence. {usual_need(unknowns - 1)}"
+            "state at this confidence.",
+            usual_need(unknowns - 1),
         )
     return ellipses
 
@@ -258,7 +268,8 @@ def _stated_spread(evidence: Evidence, covariance: Array, *, gaussian: bool) -> 
         for index in np.flatnonzero(seen > allowed * stated + 1e-12):
             raise DataError(
                 "The data contradicts the stated covariance: the noise is "
-                f"{np.sqrt(seen[index] / max(stated[index], 1e-300)):.3g} times as large in one direction. State a "
-                "larger one (variances, not standard deviations), or use Gaussian() to have it bounded from the data."
+                f"{np.sqrt(seen[index] / max(stated[index], 1e-300)):.3g} times as large in one direction.",
+                "State a larger one (variances, not standard deviations), or use Gaussian() to have it bounded from "
+                "the data.",
             )
     return matrix_root(scaled)

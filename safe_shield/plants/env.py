@@ -111,6 +111,13 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         self.state = self._middle.copy()
         self._trace: deque[Array] = deque(maxlen=TRACE_STEPS if render_mode else 0)
 
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Restore a pickle. One of release 0.1 has perfect sensors and no delay."""
+        n, m = stored["model"].B.shape
+        sensors = {"outputs": np.arange(n), "sensor_noise_std": np.zeros(n), "rounding": np.zeros(n), "_perfect": True}
+        delay = {"delay": 0, "_on_the_way": deque(), "_rest_action": np.zeros(m), "_start_together": False}
+        vars(self).update(sensors | delay | stored)
+
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start an episode in the start box, or at `options["state"]`."""
         super().reset(seed=seed)

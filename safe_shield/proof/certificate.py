@@ -55,6 +55,7 @@ class Certificate(Promise):
 
     method = "polytope"
     disturbance_names = ()
+    stateless = None
 
     @property
     def grade(self) -> str:
@@ -131,6 +132,8 @@ class Certificate(Promise):
         if not self.fit.exact:
             reach = np.minimum(self.support.radii, self.support.extents(self.fit)).max()
             lines["data region"] = f"within {reach:.3g} standard deviations of the data"
+        if self.uncertainty.shortfall is not None:
+            lines["inputs"] = "the margins allow for actuators that give out where the log ends"
         if held:
             lines["held fixed"] = f"{held}, which the data never moved"
         return lines

@@ -6,6 +6,7 @@ its key, and the files stay as they are.
 
 from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.sensors import Sensors
 from safe_shield.data.history import Stacking
 from safe_shield.models.data_region import DataRegion
 from safe_shield.models.diagnostics import Finding
@@ -44,7 +45,12 @@ _VERSION_2_OF_REQUEST = (
     Key("joint_set", _POLYTOPE, default=None),
     Key("avoid", ListOf(OneOf(_BALL, _POLYTOPE)), default=()),
 )
-ADDED_TO_REQUEST = {key.name for key in _VERSION_2_OF_REQUEST}
+_SENSORS = Record(
+    "Sensors",
+    Sensors,
+    Key("stated", _POLYTOPE),
+    *(Key(name, ARRAY) for name in ("error", "visible", "period", "centre")),
+)
 _REQUEST = Record(
     "Request",
     Request,
@@ -60,6 +66,7 @@ _REQUEST = Record(
     Key("max_facets", WHOLE),
     Key("refit", WHOLE),
     *_VERSION_2_OF_REQUEST,
+    Key("sensors", _SENSORS, default=None),
 )
 _STACKING = Record("Stacking", Stacking, Key("outputs", WHOLE), Key("depth", WHOLE), Key("inputs", ListOf(WHOLE)))
 _FINDING = Record("Finding", Finding, Key("kind", TEXT), Key("problem", TEXT), Key("advice", TEXT))
@@ -77,6 +84,7 @@ _UNCERTAINTY = Record(
     Key("kind", TEXT),
     Key("basis", TEXT),
     *(Key(name, ARRAY) for name in ("spread", "error", "ellipses", "centre", "ball")),
+    Key("shortfall", ARRAY, default=None),
 )
 _SUPPORT = Record("Support", DataRegion, Key("low", ARRAY), Key("high", ARRAY), Key("radii", ARRAY))
 _GROWN = Record("Grown", Grown, Key("F", ARRAY), Key("vertices", ARRAY), Key("inputs", ARRAY))
@@ -147,6 +155,7 @@ _PLAN_CERTIFICATE = Record(
     Key("backup", _BACKUP),
     Key("measured", OrNull(_MEASURED)),
     Key("room", NUMBER),
+    Key("stateless", _POLYTOPE_CERTIFICATE, default=None),
 )
 _COORDINATES = Record(
     "Coordinates",
@@ -174,6 +183,7 @@ _BACKUPS = Record(
     Backups,
     *(Key(name, ARRAY) for name in ("homes", "costs", "efforts")),
     *(Key(name, WHOLE) for name in ("general", "horizon")),
+    Key("input_box", ARRAY, default=None),
 )
 _NONLINEAR_CERTIFICATE = Record(
     "NonlinearCertificate",
@@ -188,5 +198,11 @@ _NONLINEAR_CERTIFICATE = Record(
     Key("backups", _BACKUPS),
     *(Key(name, NUMBER) for name in ("room", "contraction")),
     Key("share", OrNull(NUMBER)),
+    Key("stateless", _POLYTOPE_CERTIFICATE, default=None),
 )
 CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE, _NONLINEAR_CERTIFICATE)
+# The version that added each record, and each key of an older record.
+ADDED_IN = {
+    **dict.fromkeys(("PlanCertificate", "NonlinearCertificate", *(key.name for key in _VERSION_2_OF_REQUEST)), 2),
+    **dict.fromkeys(("sensors", "shortfall", "stateless", "input_box"), 3),
+}

@@ -11,8 +11,9 @@ from safe_shield.models.nonlinear.coordinates import Coordinates
 from safe_shield.models.nonlinear.error_map import ErrorMap
 from safe_shield.models.nonlinear.terms import MOST_FACTORS, POWER, STEP, TermModel
 from safe_shield.models.request import Request
+from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.plan_certificate import others
-from safe_shield.proof.plan_recheck import verify_fences
+from safe_shield.proof.plan_recheck import verify_fences, verify_stretches
 from safe_shield.proof.promise import Promise
 from safe_shield.proof.recheck import require, verify_request
 
@@ -30,6 +31,7 @@ class Backups:
         homes: the states and then the inputs at which each comes to rest.
         general: so many, the first, are tried at every state. Of the others, only the nearest are.
         horizon: the most steps that a plan may take.
+        input_box: the inputs that they may use, as a lower and an upper row; None for all that are trusted.
     """
 
     homes: Array
@@ -37,6 +39,7 @@ class Backups:
     efforts: Array
     general: int
     horizon: int
+    input_box: Array | None = None
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +47,7 @@ class NonlinearCertificate(Promise):
     """The promise of a plan shield with a nonlinear model. Print it for a summary.
 
     `room` is a seeded estimate of the covered share of `state_box()`, and `contraction` is the first backup's at rest.
+    `stateless` is as in `PlanCertificate`.
     """
 
     request: Request
@@ -58,6 +62,7 @@ class NonlinearCertificate(Promise):
     room: float
     share: float | None
     contraction: float
+    stateless: Certificate | None = None
 
     method = "plan"
     disturbance_names = ()
@@ -119,7 +124,8 @@ class NonlinearCertificate(Promise):
             + (f"; refit {self.request.refit}" if self.request.refit else ""),
             "noise": f"any, if the future is like the log: margins hold the errors of {self.errors.stretches:,} "
             "stretches that the fit never saw, grow away from the log, and widen if errors pass them",
-            "not proved": "the margins are carried along a plan to first order, and a plan's end is checked on samples",
+            "not proved": "the margins are carried along a plan to first order, and a plan's end is checked on "
+            "samples; so the plan is checked anew at every step, and the risk counts how often that fails on the fit",
             "equilibrium": ", ".join(
                 f"{name} = {value:.4g}" for name, value in zip(self.signal_names, rest, strict=True)
             ),
@@ -167,6 +173,10 @@ def verify_nonlinear(certificate: NonlinearCertificate) -> None:
     signs = [axes.scale.min() > 0, errors.bounds.min() > 0, errors.lasting.min() >= 0, errors.usual_leverage > 0]
     signs += [backups.efforts.min() > 0, (axes.trusted[0] < axes.trusted[1]).all(), errors.misses >= 0]
     require(all(signs) and min(errors.stretches, errors.stretch_length) > 0, "a scale or a bound is out of range")
+    verify_stretches(errors.stretches, errors.stretch_length, model.samples)
+    require(errors.usual_leverage <= 1 + 1e-6, "the usual leverage is past that of any logged row")
+    box = axes.trusted[:, n:] if backups.input_box is None else backups.input_box
+    require(box.shape == (2, m) and (box[0] < box[1]).all(), "the backups' inputs are void")
     require(0 < certificate.risk < 1, "the measured risk is not a probability")
     costs = backups.costs
     require(np.array_equal(costs, costs.transpose(0, 2, 1)), "a backup's cost is not symmetric")

@@ -12,6 +12,7 @@ from safe_shield.models.measured_errors import MeasuredTube
 from safe_shield.models.memory_model import MemoryModel
 from safe_shield.models.request import Request
 from safe_shield.models.signals import Signals
+from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.promise import Promise
 
 _LISTED_SIGNALS = 24
@@ -48,7 +49,8 @@ class PlanCertificate(Promise):
     """The promise of a plan shield, with its model and its backup. Print it for a summary.
 
     `measured` is None where the tube is proved. `room` is a seeded estimate of the covered share of the safe set, whose
-    open sides are closed for that purpose.
+    open sides are closed for that purpose. `stateless` is the doubtful polytope of the same log, if
+    `method="auto"` found one. It never runs in a loop, and answers the calls that need a set and a gain.
     """
 
     request: Request
@@ -62,6 +64,7 @@ class PlanCertificate(Promise):
     backup: Backup
     measured: MeasuredTube | None
     room: float
+    stateless: Certificate | None = None
 
     method = "plan"
 

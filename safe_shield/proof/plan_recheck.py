@@ -55,6 +55,11 @@ def verify_fences(request: Request, modelled: tuple[int, ...]) -> None:
     require(not np.delete(request.fenced_states(), modelled).any(), "a limit involves a state that is not modelled")
 
 
+def verify_stretches(count: int, length: int, samples: int) -> None:
+    """Check that the log is long enough to hold the stretches that a measured risk counts."""
+    require(min(count, length) > 0 and (count == 1 or count * length <= samples), "its stretches exceed its log")
+
+
 def bounds_loop_gain(loop: ClosedLoop, error: float, fading: float, gamma: float, witness: Array) -> bool:
     """Say whether `witness` proves, by the bounded real lemma, that noise reaches `error * leverage` with gain `gamma`.
 
@@ -97,16 +102,18 @@ def _verify_layout(certificate: PlanCertificate) -> None:
     verify_fences(request, signals.outputs)
     require(request.action_rate is None or filters.delay > 0, "a rate limit needs the last input in the state")
     signs = [signals.scale.min() > 0, signals.resolution.min() >= 0, model.error >= 0, 0 <= backup.reach <= 1]
+    signs += [model.samples >= 0, 0 <= certificate.room <= 1]
     signs.append((signals.trusted[0] < signals.trusted[1]).all())
     require(all(signs) and not np.triu(model.whiten, 1).any(), "a scale or a bound is out of range")
     require(model.samples == 0 or model.error > 0, "the model's error is ignored")
     if (measured := certificate.measured) is not None:
         rows = len(signals.output_limits(request.safe_set)[0]) + m * (1 + (request.action_rate is not None))
         require(measured.widths.shape == (len(measured.ages) + 1, rows), "the measured tube has the wrong size")
-        require(
-            measured.widths.min() >= 0 and min(measured.stretches, measured.stretch_length, measured.misses + 1) > 0,
-            "its counts are void",
-        )
+        ages, signs = np.array(measured.ages), [measured.widths.min(), measured.misses, measured.usual_leverage]
+        require(min(signs) >= 0 and measured.usual_leverage < np.inf, "a bound or a count is out of range")
+        require(len(ages) > 0 and ages[0] == 1 and (np.diff(ages) > 0).all(), "the tube's ages are out of order")
+        require((np.diff(measured.widths, axis=0) >= 0).all(), "the measured tube narrows with age")
+        verify_stretches(measured.stretches, measured.stretch_length, model.samples)
         require(0 < certificate.risk < 1, "the measured risk is not a probability")
 
 

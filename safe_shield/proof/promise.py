@@ -1,4 +1,4 @@
-"""What the certificates of both kinds of shield have in common."""
+"""What the certificates of all kinds of shield have in common."""
 
 from abc import ABC, abstractmethod
 
@@ -9,14 +9,18 @@ from safe_shield.models.request import Request
 GRADES = {
     "proved": "under stated assumptions that no test of the data rejects",
     "measured": "on stretches of the log that the fit never saw",
-    "doubtful": "the data does not bear out the assumptions, so do not rely on the risk",
+    "doubtful": "the data does not bear out the assumptions, so no step is certified",
 }
+_AS_AN_AVERAGE = (
+    ", as an average over conditions like the log's; an agent that dwells where the errors are largest can meet more"
+)
 
 
 class Promise(ABC):
     """A risk, a confidence and a grade, and how they are printed."""
 
     request: Request
+    state_names: tuple[str, ...]
     findings: tuple[Finding, ...]
 
     @property
@@ -28,6 +32,11 @@ class Promise(ABC):
     @abstractmethod
     def risk(self) -> float:
         """The bound on the chance per step of a violation."""
+
+    @property
+    @abstractmethod
+    def samples(self) -> int:
+        """The number of transitions behind the certificate; 0 for a known model."""
 
     @abstractmethod
     def summary(self) -> dict[str, str]:
@@ -51,8 +60,13 @@ class Promise(ABC):
         """Return the first topics of the summary."""
         lines = {
             "grade": f"{self.grade}: {GRADES[self.grade]}",
-            "promise": f"risk at most {self.risk:.3g} per step, with confidence {self.confidence:.6g}",
+            "promise": f"risk at most {self.risk:.3g} per step, with confidence {self.confidence:.6g}"
+            + _AS_AN_AVERAGE * (self.grade == "measured"),
+            "holds for": self._holds_for(),
         }
+        if (sensors := self.request.sensors) is not None and sensors.period.any():
+            wraps = [(name, turn) for name, turn in zip(self.state_names, sensors.period, strict=False) if turn]
+            lines["wraps"] = ", ".join(f"{name} every {turn:.6g}" for name, turn in wraps)
         if self.period is not None:
             lines["period"] = f"{self.period:.6g} between steps, in the log's time unit (seconds for clock times)"
         if (rates := self.request.action_rate) is not None:
@@ -65,6 +79,17 @@ class Promise(ABC):
         if self.request.linear:
             lines["stated"] = "the plant is linear, also far beyond the log"
         return lines
+
+    def _holds_for(self) -> str:
+        if (sensors := self.request.sensors) is not None and sensors.error.any():
+            bounds = ", ".join(f"{error:.4g}" for error in sensors.error)
+            return f"the true state, while the readings are within the stated sensor error of it: {bounds}"
+        if not self.samples:
+            return "the state of the stated model, which the readings are taken to give exactly"
+        return (
+            "the readings, as a log cannot tell slow sensor error from the state; state a bound on that with "
+            "sensor_error= (--sensor-error) to cover the true state"
+        )
 
     def __str__(self) -> str:
         lines = [*self.summary().items(), *(("WARNING", str(finding)) for finding in self.findings)]

@@ -61,6 +61,14 @@ def verify_request(request: Request) -> None:
     require(0 < request.risk < 1 and 0 < request.confidence < 1, "the risk or the confidence is not a probability")
     counts = 0 <= request.refit < _MOST_REFITS and 0 <= request.refits_tried < _MOST_REFITS
     require(counts and (request.period is None or request.period > 0), "a count is out of range")
+    if (sensors := request.sensors) is not None:
+        n = request.safe_set.dim
+        shapes = [each.shape for each in (sensors.error, sensors.period, sensors.centre, sensors.visible)]
+        require(shapes == [(n,), (n,), (n,), (2, n)] and sensors.stated.dim == n, "its sizes do not match")
+        require(min(sensors.error.min(), sensors.period.min()) >= 0, "a sensor's error or period is negative")
+        kept, own = sensors.tighten(sensors.stated), request.safe_set
+        same = np.array_equal(kept.F, own.F) and np.allclose(kept.g, own.g, rtol=_ARITHMETIC, atol=_ARITHMETIC)
+        require(same, "the limits leave no room for the sensors' error")
 
 
 def _verify_layout(certificate: Certificate) -> None:
@@ -73,6 +81,8 @@ def _verify_layout(certificate: Certificate) -> None:
         len(certificate.action_names),
     )
     known = stacking.depth >= 0 and set(stacking.inputs) <= set(range(m))
+    shortfall = certificate.uncertainty.shortfall
+    known &= shortfall is None or shortfall.shape == (n, m)
     require(known and sizes == (request.safe_set.dim, n, n, m, m), "its sizes do not match")
 
 

@@ -10,18 +10,18 @@ from scipy import sparse
 
 from safe_shield.core.errors import DataError
 from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.file_layout import ADDED_TO_REQUEST, CERTIFICATE
+from safe_shield.proof.file_layout import ADDED_IN, CERTIFICATE
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
 
-_FORMAT, _VERSION = "safe-shield", 2
+_FORMAT, _VERSION = "safe-shield", 3
 AnyCertificate = Certificate | PlanCertificate | NonlinearCertificate
 
 
 def to_json(certificate: AnyCertificate) -> str:
     """Return the text of a shield file. Floats are written exactly, and the version is the lowest that holds it."""
     body = CERTIFICATE.write(certificate)
-    version = _VERSION if body["type"] != "Certificate" or body["request"].keys() & ADDED_TO_REQUEST else 1
+    version = _lowest_version(body)
     return json.dumps({"format": _FORMAT, "version": version, "checksum": _checksum(body), "certificate": body})
 
 
@@ -31,7 +31,7 @@ def from_json(text: str, name: str) -> AnyCertificate:
         document = json.loads(text)
         if not isinstance(document, dict) or document.get("format") != _FORMAT:
             raise DataError(f"{name} is not a shield file. Write one with Shield.save or `safe-shield learn`.")
-        if document["version"] not in (1, _VERSION):
+        if document["version"] not in range(1, _VERSION + 1):
             raise DataError(f"{name} has format version {document['version']!r}, past {_VERSION}. Upgrade safe-shield.")
         certificate: AnyCertificate = CERTIFICATE.read(document["certificate"])
         if _checksum(CERTIFICATE.write(certificate)) != document["checksum"]:
@@ -54,6 +54,12 @@ def freeze(value: Any) -> None:
             if isinstance(part := getattr(value, each.name), np.ndarray):
                 object.__setattr__(value, each.name, part.copy(order="C"))
             freeze(getattr(value, each.name))
+
+
+def _lowest_version(stored: Any) -> int:
+    if not isinstance(stored, dict) or "type" not in stored:
+        return 1
+    return max(*(ADDED_IN.get(name, 1) for name in (stored["type"], *stored)), *map(_lowest_version, stored.values()))
 
 
 def _checksum(body: Any) -> str:

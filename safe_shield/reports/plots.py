@@ -61,7 +61,7 @@ def covered_ranges(shield: Shield) -> Array:
     ranges = _view(shield)
     for axis in range(shield.safe_set.dim):
         points = _states_at(shield, (axis,), np.linspace(ranges[0, axis], ranges[1, axis], _LINE_POINTS)[:, None])
-        values = np.append(points[shield.covers(points), axis], shield.equilibrium[axis])
+        values = np.append(points[shield.covers(points), axis], _rest(shield)[axis])
         ranges[:, axis] = values.min(), values.max()
     return ranges
 
@@ -69,27 +69,27 @@ def covered_ranges(shield: Shield) -> Array:
 def _view(shield: Shield) -> Array:
     """Return the bounds of a plan shield's states as two rows, closed where they are open."""
     certificate, ends = shield.certificate, np.array(shield.safe_set.bounds())
-    closed = shield.equilibrium + np.array([[-1.0], [1.0]])
+    closed = _rest(shield) + np.array([[-1.0], [1.0]])
     if isinstance(certificate, PlanCertificate):
         signals, p = certificate.signals, len(certificate.signals.outputs)
         closed[:, signals.outputs] = signals.origin[:p] + signals.scale[:p] * certificate.output_box()
     elif isinstance(certificate, NonlinearCertificate):
         axes, box = certificate.coordinates, certificate.state_box()
-        states = axes.observations(np.linspace(box[0], box[1] - 1e-9, _LINE_POINTS), shield.equilibrium)
+        states = axes.observations(np.linspace(box[0], box[1] - 1e-9, _LINE_POINTS), _rest(shield))
         closed[:, axes.observed] = np.array([states.min(axis=0), states.max(axis=0)])[:, axes.observed]
     return np.where(np.isfinite(ends), ends, closed)
 
 
 def _states_at(shield: Shield, axes: tuple[int, ...], values: Array) -> Array:
     """Return states with these values, and the equilibrium's elsewhere. A (cos, sin) pair stays on its circle."""
-    points, certificate = np.tile(shield.equilibrium, (len(values), 1)), shield.certificate
+    points, certificate = np.tile(_rest(shield), (len(values), 1)), shield.certificate
     points[:, axes] = values
     if isinstance(certificate, NonlinearCertificate):
         for pair in zip(certificate.coordinates.picks, certificate.coordinates.sines, strict=True):
             for moved, other in (pair, pair[::-1]) if pair[1] >= 0 else ():
                 if moved in axes and other not in axes:
                     sizes = np.sqrt(np.maximum(1 - points[:, moved] ** 2, 0.0))
-                    points[:, other] = np.copysign(sizes, shield.equilibrium[other])
+                    points[:, other] = np.copysign(sizes, _rest(shield)[other])
     return points
 
 
@@ -146,7 +146,7 @@ def shield_figure(shield: Shield, axes: tuple[int, int]) -> Figure:
 
 def draw_sets(panel: Axes, shield: Shield, axes: tuple[int, int], *, plans: bool = True) -> None:
     """Draw the safe set and its covered part on two states; for one state, against the step."""
-    certificate, centre = shield.certificate, shield.equilibrium
+    certificate, centre = shield.certificate, _rest(shield)
     names = [plain(certificate.state_names[axis]) for axis in axes]
     if axes[0] == axes[1]:
         low, high = covered_ranges(shield)[:, axes[0]]
@@ -235,3 +235,8 @@ def _busiest_axes(shield: Shield, outcome: TrainingRun) -> tuple[int, int]:
     low, high = shield.safe_set.bounds()
     order = np.argsort(-((outcome.states < low) | (outcome.states > high)).sum(axis=0), kind="stable")[:2]
     return int(order.min()), int(order.max())
+
+
+def _rest(shield: Shield) -> Array:
+    """Return the equilibrium of what runs in a loop, which a polytope beside it need not share."""
+    return shield.engine.resting_point()[0]

@@ -4,6 +4,7 @@
 #define SAFE_SHIELD_FENCES_H
 #include <math.h>
 #include <string.h>
+#include "screen.h"
 
 enum { PLAN_CHANGED = 1, PLAN_UNCERTIFIED = 2, PLAN_VIOLATION = 8, PLAN_EXIT = 16, PLAN_EXCEEDED = 32 }; /* codes.py */
 enum { KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING, MEMORY_SCALARS }; /* the first entries of a memory */

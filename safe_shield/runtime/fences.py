@@ -101,8 +101,9 @@ def check_modelled(limits: StateLimits, learned: Polytope, modelled: list[int], 
     used = {*np.flatnonzero(new.any(axis=0)), *(axis for each in limits.avoid for axis in axes_of(each, learned.dim))}
     if missing := sorted(used - set(modelled)):
         raise InfeasibleError(
-            f"The shield does not predict {', '.join(names[index] for index in missing)}, so it cannot keep new limits "
-            "there. Learn it again with a limit on each state that later limits will bear on."
+            f"The shield does not predict {', '.join(names[index] for index in missing)}, so it cannot keep new "
+            "limits there.",
+            "Learn it again with a limit on each state that later limits will bear on.",
         )
 
 
@@ -115,9 +116,11 @@ def no_equilibrium(limits: StateLimits) -> InfeasibleError:
     if limits.avoid:
         return NoEquilibriumError(
             "The obstacles and limits cover every equilibrium, or leave none room for its margins, so no plan has "
-            "anywhere to end. Shrink or move an obstacle, or widen the limits."
+            "anywhere to end.",
+            "Shrink or move an obstacle, or widen the limits.",
         )
     return NoEquilibriumError(
         "No equilibrium lies far enough inside these limits, and near enough to the log, so no plan has anywhere to "
-        "end. Widen the limits, or move them to where the plant can rest."
+        "end.",
+        "Widen the limits, or move them to where the plant can rest.",
     )

@@ -19,9 +19,6 @@ class Guard(Protocol):
     states: Array
     """The present state of each plant as a refit will see it. `observe` replaces the array and never changes it."""
 
-    bridges_gaps: bool
-    """Whether `observe` can take a measurement with missing values. If not, the episode starts anew."""
-
     @property
     def limits(self) -> StateLimits:
         """The limits that were set last."""
@@ -33,8 +30,8 @@ class Guard(Protocol):
     def set_limits(self, limits: StateLimits) -> None:
         """Move to other limits as soon as the promise holds within them. An error leaves all as it was."""
 
-    def allows(self, states: Array, rows: Any) -> Array:
-        """Say whether these states of the plants in `rows` are within the limits in force."""
+    def limits_in_force(self, row: int) -> StateLimits:
+        """Return the limits that one plant is kept within now."""
 
     def start(self, measurements: Array, rows: Any, previous: Array | None = None) -> Array:
         """Forget the past of the plants in `rows`, and say whether the promise holds from where they are.
@@ -46,13 +43,19 @@ class Guard(Protocol):
         """Fill `out` with the actions to apply, and `codes` with what was done."""
 
     def observe(self, actions: Array, measurements: Array, codes: Array) -> Array | None:
-        """Take what the plants got and did, and add to `codes`. Return the rows fit to learn from, or None for all."""
+        """Take what the plants got and did, and add to `codes`. Return the rows fit to learn from, or None for all.
+
+        A measurement that is missing or wild is replaced by its prediction. The guard may keep the array.
+        """
 
     def masks(self, *, only_safe_action: bool) -> Array:
         """Return which discrete actions would pass unchanged."""
 
     def resume(self, states: Array, past: Past) -> Array:
         """Take over from another guard in the middle of episodes, and say whether the promise holds from there."""
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        """Go on where a pickled guard of the same shield stopped, given its attributes as any release stored them."""
 
 
 class Engine(Protocol):
@@ -65,6 +68,9 @@ class Engine(Protocol):
 
     def guard(self, count: int) -> Guard:
         """Return a guard for `count` plants."""
+
+    def resting_point(self) -> tuple[Array, Array]:
+        """Return a state well inside the limits, and the action that holds the plant there."""
 
     def covers(self, states: Array) -> Array:
         """Say from which states, at rest, the promise holds."""

@@ -14,11 +14,12 @@ static double *open_call(PyObject *const *args, Py_ssize_t given, Py_ssize_t exp
     return work ? work : (double *)PyErr_NoMemory();
 }
 
-static PyObject *close_call(Rows *rows, int count, double *work, int readable) {
+/* Frees what a call holds, and returns `result`. */
+static PyObject *close_call(Rows *rows, int count, double *work, int readable, long result) {
     release(rows, count);
     PyMem_Free(work);
     if (!readable) return PyErr_Format(PyExc_TypeError, "the kernel cannot read these arrays, so no action was computed");
-    Py_RETURN_NONE;
+    return PyLong_FromLong(result);
 }
 
 static inline double *row_of(const Rows *rows, Py_ssize_t row) {
@@ -38,7 +39,7 @@ static PyObject *start(PyObject *module, PyObject *const *args, Py_ssize_t count
         plans_start(&t, memory, row_of(rows + 1, row), work);
         ((unsigned char *)rows[2].view.buf)[row] = plans_covered(&t, memory, work);
     }
-    return close_call(rows, 3, work, readable);
+    return close_call(rows, 3, work, readable, 0);
 }
 
 static PyObject *act(PyObject *module, PyObject *const *args, Py_ssize_t count) {
@@ -57,7 +58,7 @@ static PyObject *act(PyObject *module, PyObject *const *args, Py_ssize_t count) 
             else row_of(rows + 2, row)[i] = out[i];
         }
     }
-    return close_call(rows, 4, work, readable);
+    return close_call(rows, 4, work, readable, 0);
 }
 
 static PyObject *observe(PyObject *module, PyObject *const *args, Py_ssize_t count) {
@@ -68,10 +69,13 @@ static PyObject *observe(PyObject *module, PyObject *const *args, Py_ssize_t cou
     if (!work) return NULL;
     const Py_ssize_t widths[] = {t.memory_size, t.actions, t.states + t.q, 1};
     const int readable = open_all(args + 1, rows, 4, types, widths, 0x9);
-    for (Py_ssize_t row = 0; readable && row < rows->rows; row++)
-        ((unsigned char *)rows[3].view.buf)[row] |=
-            plans_observe(&t, row_of(rows, row), row_of(rows + 1, row), row_of(rows + 2, row), work);
-    return close_call(rows, 4, work, readable);
+    int all = 0;
+    for (Py_ssize_t row = 0; readable && row < rows->rows; row++) {
+        const int code = plans_observe(&t, row_of(rows, row), row_of(rows + 1, row), row_of(rows + 2, row), work);
+        ((unsigned char *)rows[3].view.buf)[row] |= code;
+        all |= code;
+    }
+    return close_call(rows, 4, work, readable, all);
 }
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}

@@ -9,12 +9,12 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import InfeasibleError, UnanswerableError
 from safe_shield.core.obstacles import StateLimits
-from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
+from safe_shield.runtime.codes import CHANGED, REJECTED, UNCERTIFIED
 from safe_shield.runtime.guard import Past
 
 # The first entries of a plant's memory: whether a whole measurement has come, a plan is kept, and the last measurement
 # was incomplete; for how many more steps the promise is off, and the filters are unsettled; and the factor by which
-# errors have widened the tube.
+# errors have widened the tube. Its last entries are those of `screen.py`.
 KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING, MEMORY_SCALARS = range(7)
 
 
@@ -28,7 +28,7 @@ class Planning(ABC):
 
     start: Callable[..., None]
     act: Callable[..., None]
-    observe: Callable[..., None]
+    observe: Callable[..., int]
     low: Array
     high: Array
     limits: StateLimits
@@ -45,6 +45,10 @@ class Planning(ABC):
         Raises:
             InfeasibleError: if no plan could end within them.
         """
+
+    @abstractmethod
+    def resting_point(self) -> tuple[Array, Array]:
+        """Return the state and the action of the most central equilibrium that fits."""
 
     @abstractmethod
     def covers(self, states: Array) -> Array:
@@ -84,8 +88,6 @@ class Planning(ABC):
 class PlanGuard:
     """The `Guard` of a plan shield. Its `states` are the last measurements, disturbances included."""
 
-    bridges_gaps = True
-
     def __init__(self, engine: Planning, count: int) -> None:
         self._engine, self._memory = engine, np.zeros((count, engine.memory_size))
         self.states = np.full((count, engine.width), np.nan)
@@ -108,17 +110,15 @@ class PlanGuard:
             bridges = {old: old.with_limits(old.limits & limits) for old in set(map(self._in_force, rows))}
         except InfeasibleError:
             raise InfeasibleError(
-                "No plan can reach the new limits: the plant cannot rest anywhere within both them and those in force, "
-                "which stay in force. Move the limits in steps that overlap."
+                "No plan can reach the new limits: the plant cannot rest anywhere within both them and those in "
+                "force, which stay in force.",
+                "Move the limits in steps that overlap.",
             ) from None
         self._behind = {row: (self._in_force(row), bridges[self._in_force(row)]) for row in rows}
         self._engine = new
 
-    def allows(self, states: Array, rows: Any) -> Array:
-        allowed = self.limits.contains(states)
-        for index, row in enumerate(np.arange(len(self.states))[rows] if self._behind else ()):
-            allowed[index] = self._in_force(row).limits.contains(states[index])
-        return np.asarray(allowed)
+    def limits_in_force(self, row: int) -> StateLimits:
+        return self._in_force(row).limits
 
     def start(self, measurements: Array, rows: Any, previous: Array | None = None) -> Array:
         memory, covered = self._memory[rows], np.empty((len(measurements), 1), "B")
@@ -142,12 +142,16 @@ class PlanGuard:
         else:
             act(self._memory, proposals, out, codes, mode == "project")
 
-    def observe(self, actions: Array, measurements: Array, codes: Array) -> None:
-        if not self._behind:
-            self._engine.observe(self._memory, actions, measurements, codes)
+    def observe(self, actions: Array, measurements: Array, codes: Array) -> Array | None:
+        found = REJECTED if self._behind else self._engine.observe(self._memory, actions, measurements, codes)
         for row in range(len(actions)) if self._behind else ():
             self._in_force(row).observe(*(each[row : row + 1] for each in (self._memory, actions, measurements, codes)))
         self.states = measurements
+        if not found & REJECTED:
+            return None
+        rejected = codes[:, 0] & REJECTED > 0
+        self.states = np.where((rejected & (self._memory[:, BLIND] > 0))[:, None], np.nan, measurements)
+        return ~rejected
 
     def masks(self, *, only_safe_action: bool) -> Array:
         if not self._engine.discrete or len(self._engine.low) > 1:
@@ -172,6 +176,15 @@ class PlanGuard:
         unknown, codes = np.full((len(states), len(self._engine.low)), np.nan), np.empty((len(states), 1), "B")
         self._engine.act(self._memory.copy(), unknown, np.empty_like(unknown), codes, False)
         return codes[:, 0] & UNCERTIFIED == 0
+
+    def restore(self, stored: dict[str, Any]) -> None:
+        def rebuilt(engine: Planning) -> Planning:
+            return own if engine.limits == own.limits else own.with_limits(engine.limits)
+
+        own, memory = self._engine, stored["_memory"]
+        self._engine, self.states = rebuilt(stored["_engine"]), stored["states"]
+        self._behind = {row: (rebuilt(old), rebuilt(bridge)) for row, (old, bridge) in stored["_behind"].items()}
+        self._memory[:, : memory.shape[1]] = memory  # A memory has only ever grown at its end.
 
     def _in_force(self, row: int) -> Planning:
         return self._behind[row][0] if row in self._behind else self._engine

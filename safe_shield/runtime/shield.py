@@ -16,10 +16,10 @@ from safe_shield.core.limits import MAX_SHIELD_BYTES
 from safe_shield.core.polytope import Polytope
 from safe_shield.proof import shield_file
 from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.nonlinear_certificate import NonlinearCertificate, verify_nonlinear
+from safe_shield.proof.nonlinear_certificate import verify_nonlinear
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_recheck import verify_plan
-from safe_shield.proof.recheck import verify
+from safe_shield.proof.recheck import require, verify
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.export.writer import export
@@ -27,7 +27,9 @@ from safe_shield.runtime.guard import Engine
 from safe_shield.runtime.nonlinear import local
 from safe_shield.runtime.nonlinear.engine import NonlinearEngine
 from safe_shield.runtime.plan.engine import PlanEngine
+from safe_shield.runtime.plan_guard import Planning
 from safe_shield.runtime.polytope.engine import PolytopeEngine
+from safe_shield.runtime.stateless import PolytopeBesidePlan
 
 _FLOATS = (np.dtype(np.float64), np.dtype(np.float32))
 MODES = ("blend", "project")
@@ -57,6 +59,7 @@ class Shield:
         safe_set, action_set: polytopes in the user's units.
         equilibrium, equilibrium_action: a point of rest well inside the limits.
         certified_set, gain: a polytope's set and controller, `equilibrium_action + gain @ (x - equilibrium)`.
+            Where a plan runs because the polytope was doubtful, that polytope gives these and filters lone states.
     """
 
     certificate: AnyCertificate
@@ -69,13 +72,35 @@ class Shield:
     engine: Engine  # This and the ledger are for the library's own loops, and no part of the interface.
     ledger: Ledger
     _shortcuts: dict[str, Any]
+    _stateless: Engine  # What answers for a lone state: the polytope beside a plan, or else the engine.
+    _beside: PolytopeBesidePlan | None
 
     def __init__(self, certificate: AnyCertificate) -> None:
         shield_file.freeze(certificate)
-        parts = _polytope_parts(certificate) if isinstance(certificate, Certificate) else _plan_parts(certificate)
-        request = certificate.request
-        self.__dict__.update(parts, certificate=certificate, safe_set=request.safe_set, action_set=request.action_set)
-        self.__dict__["ledger"] = Ledger(request.refits_tried)
+        request, engine, beside = certificate.request, _verified_engine(certificate), None
+        if certificate.stateless is not None and isinstance(engine, Planning):
+            beside = PolytopeBesidePlan(certificate.stateless, engine)
+        stateless = engine if beside is None else beside.polytope
+        rest, action = stateless.resting_point()
+        parts: dict[str, Any] = {"_shortcuts": {}, "_stateless": stateless, "_beside": beside}
+        if isinstance(stateless, PolytopeEngine):
+            tables = stateless.tables
+            parts |= {
+                "certified_set": Polytope(tables.facets.T, 1 + tables.centre @ tables.facets),
+                "gain": tables.gain,
+            }
+            if not (beside and beside.overrules) and not (request.sensors and request.sensors.period.any()):
+                parts["_shortcuts"] = stateless.shortcuts
+        self.__dict__.update(
+            parts,
+            certificate=certificate,
+            safe_set=request.stated_limits.safe_set,
+            action_set=request.action_set,
+            equilibrium=as_array(rest, "equilibrium"),
+            equilibrium_action=as_array(action, "equilibrium_action"),
+            engine=engine,
+            ledger=Ledger(request.refits_tried),
+        )
 
     def covers(self, states: ArrayLike) -> Any:
         """Say whether the promise holds from one state, or from each of a batch.
@@ -86,8 +111,9 @@ class Shield:
         n = self.safe_set.dim
         if points.ndim > 2 or points.shape[-1] not in (n, len(self.equilibrium)):
             raise ValueError(f"states must have shape ({n},) or (batch, {n}), got {points.shape}")
-        rows = points.reshape(-1, points.shape[-1])
-        covered = self.engine.covers(rows) & self.certificate.request.limits.contains(rows[:, :n])
+        request = self.certificate.request
+        rows = request.unwrap(points.reshape(-1, points.shape[-1]))
+        covered = self.engine.covers(rows) & request.limits.contains(rows[:, :n]) & request.sees(rows)
         return bool(covered[0]) if points.ndim == 1 else covered
 
     def filter(self, state: ArrayLike, action: ArrayLike, mode: str = "blend") -> Any:
@@ -105,8 +131,8 @@ class Shield:
                 return out
         except (KeyError, TypeError, ValueError):
             pass  # Whatever the shortcut cannot take, `decide` converts or explains.
-        decision = self.decide(state, action, mode)
-        if not np.all(decision.certified):
+        decision, outside = self._decide(state, action, mode)
+        if outside:
             message = "The promise does not cover this action: the state is outside the certified set."
             warnings.warn(f"{message} Shield.decide returns this as a flag.", ShieldWarning, stacklevel=2)
         elif np.any(decision.fallback):
@@ -114,19 +140,28 @@ class Shield:
         return decision.action
 
     def decide(self, state: ArrayLike, action: ArrayLike, mode: str = "blend") -> Decision:
-        """Filter like `filter`, and return flags with the action instead of warning."""
+        """Filter like `filter`, and return flags with the action instead of warning.
+
+        No action is `certified` on the word of a doubtful polytope.
+        """
+        return self._decide(state, action, mode)[0]
+
+    def _decide(self, state: ArrayLike, action: ArrayLike, mode: str) -> tuple[Decision, bool]:
+        """Return the decision, and whether any state is outside all that the shield keeps."""
         as_choice(mode, "mode", MODES)
-        states, single = self._states(state)
+        (states, single), request = self._states(state), self.certificate.request
         proposals = as_proposals(action, len(states), len(self.equilibrium_action))
-        discrete = self.certificate.request.discrete
-        out, codes = (
-            np.empty(proposals.shape, np.int64 if discrete else proposals.dtype),
-            np.empty((len(states), 1), "B"),
-        )
-        self.engine.apply(states, proposals, out, codes, mode)
-        actions = out[:, 0] if discrete and self.action_set.dim == 1 else out
-        flags = [codes[:, 0] & CHANGED > 0, codes[:, 0] & UNCERTIFIED == 0, codes[:, 0] & FALLBACK > 0]
-        return Decision(actions[0], *(bool(flag[0]) for flag in flags)) if single else Decision(actions, *flags)
+        out = np.empty(proposals.shape, np.int64 if request.discrete else proposals.dtype)
+        codes, promised = np.empty((len(states), 1), "B"), np.full(len(states), self.certificate.grade != "doubtful")
+        if self._beside is None:
+            self.engine.apply(states, proposals, out, codes, mode)
+        else:
+            promised = self._beside.apply(states, proposals, out, codes, mode)
+        inside = (codes[:, 0] & UNCERTIFIED == 0) & request.sees(states)
+        actions = out[:, 0] if request.discrete and self.action_set.dim == 1 else out
+        flags = [codes[:, 0] & CHANGED > 0, inside & promised, codes[:, 0] & FALLBACK > 0]
+        decision = Decision(actions[0], *(bool(flag[0]) for flag in flags)) if single else Decision(actions, *flags)
+        return decision, not inside.all()
 
     def safe_action(self, state: ArrayLike) -> Any:
         """Return the safe controller's action: the gain's wherever that is safe, or else the safe one nearest to it."""
@@ -134,27 +169,24 @@ class Shield:
 
     def allowed_actions(self, state: ArrayLike) -> Polytope:
         """Return the actions that pass unchanged at one certified state, apart from inputs that are held fixed."""
-        if not isinstance(self.engine, PolytopeEngine | NonlinearEngine):
+        if not isinstance(engine := self._stateless, PolytopeEngine | NonlinearEngine):
             raise UnanswerableError("A plan shield has no polytope of actions. Try one with ShieldLoop.step.")
-        point = as_finite(state, "state", self.equilibrium.shape)
-        if not self.engine.covers(point[None])[0]:
+        point = self.certificate.request.unwrap(as_finite(state, "state", self.equilibrium.shape)[None])[0]
+        if not engine.covers(point[None])[0]:
             raise ValueError(f"no action is certified at {point.tolist()}, which is outside the certified set")
-        if isinstance(self.engine, NonlinearEngine):
-            return local.passing_box(self.engine, point, self.safe_action(point))
-        return Polytope(self.engine.tables.on_action.T, self.engine.tables.slack(point))
+        if isinstance(engine, NonlinearEngine):
+            return local.passing_box(engine, point, self.safe_action(point))
+        return Polytope(engine.tables.on_action.T, engine.tables.slack(point))
 
     def action_masks(self, state: ArrayLike) -> Array:
         """Return which discrete actions pass unchanged, for one state or a batch."""
         states, single = self._states(state)
-        masks = self.engine.masks(states)
+        masks = self._stateless.masks(states)
         return masks[0] if single else masks
 
     def verify(self) -> bool:
         """Recheck the certificate without a solver. Returns True, or raises `ShieldError` naming what fails."""
-        if isinstance(self.certificate, Certificate):
-            verify(self.certificate)
-        else:
-            _plan_engine(self.certificate)
+        _verified_engine(self.certificate)
         return True
 
     def save(self, path: PathLike) -> None:
@@ -166,7 +198,7 @@ class Shield:
 
         Returns the bytes of constants and of memory, and a bound on the multiply-adds of one step.
         """
-        return export(self.certificate, self.engine, self.equilibrium, folder)
+        return export(self.certificate, self.engine, folder)
 
     @classmethod
     def load(cls, path: PathLike) -> "Shield":
@@ -184,7 +216,7 @@ class Shield:
             raise ValueError(f"state must have shape ({n},) or (batch, {n}), got {states.shape}.{stacked}")
         if not (np.isfinite(states) | np.ma.getmask(state)).all():
             raise ValueError("state holds NaN or infinity, so no action can be called safe. Check the sensors.")
-        return np.ascontiguousarray(states.reshape(-1, n)), states.ndim == 1
+        return np.ascontiguousarray(self.certificate.request.unwrap(states.reshape(-1, n))), states.ndim == 1
 
     if not TYPE_CHECKING:
 
@@ -216,36 +248,23 @@ class Shield:
         return f"Shield({certificate.grade}, {certificate.method}, risk={certificate.risk:.3g})"
 
 
-def _polytope_parts(certificate: Certificate) -> dict[str, Any]:
-    verify(certificate)
-    engine = PolytopeEngine(certificate)
-    tables = engine.tables
-    return {
-        "certified_set": Polytope(tables.facets.T, 1 + tables.centre @ tables.facets),
-        "gain": tables.gain,
-        "equilibrium": tables.centre,
-        "equilibrium_action": tables.rest,
-        "engine": engine,
-        "_shortcuts": engine.shortcuts,
-    }
-
-
-def _plan_engine(certificate: PlanCertificate | NonlinearCertificate) -> PlanEngine | NonlinearEngine:
+def _verified_engine(certificate: AnyCertificate) -> Engine:
+    if isinstance(certificate, Certificate):
+        verify(certificate)
+        return PolytopeEngine(certificate)
+    if (polytope := certificate.stateless) is not None:
+        verify(polytope)
+        own, other = certificate.request, polytope.request
+        alike = (own.action_set, own.discrete, own.safe_set.dim) == (
+            other.action_set,
+            other.discrete,
+            other.safe_set.dim,
+        )
+        require(alike, "the polytope beside the plan is that of another plant")
     if isinstance(certificate, PlanCertificate):
         return PlanEngine(certificate, *verify_plan(certificate))
     verify_nonlinear(certificate)
     return NonlinearEngine(certificate)
-
-
-def _plan_parts(certificate: PlanCertificate | NonlinearCertificate) -> dict[str, Any]:
-    engine = _plan_engine(certificate)
-    rest, action = engine.resting_point()
-    return {
-        "equilibrium": as_array(rest, "equilibrium"),
-        "equilibrium_action": as_array(action, "equilibrium_action"),
-        "engine": engine,
-        "_shortcuts": {},
-    }
 
 
 def shield_from_json(text: str, name: str) -> Shield:
@@ -254,7 +273,10 @@ def shield_from_json(text: str, name: str) -> Shield:
     try:
         return Shield(certificate)
     except (ArithmeticError, IndexError, ShieldError, ValueError) as error:
-        raise DataError(f"{name} is damaged. {error}") from None
+        raise DataError(
+            f"{name} is damaged.",
+            str(error),
+        ) from None
 
 
 def as_proposals(action: Any, count: int, width: int) -> Array:

@@ -7,7 +7,7 @@ from scipy import special
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
-from safe_shield.data.transitions import Transitions, check_units, same_period
+from safe_shield.data.transitions import Transitions, check_units, same_period, with_arrays
 from safe_shield.models.diagnostics import LEVEL
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
 from safe_shield.runtime.shield import Shield
@@ -100,8 +100,12 @@ def audit(shield: Shield, data: Transitions) -> Audit:
             f"The log is sampled every {data.period:.4g}, and the shield was learned for a period of "
             f"{certificate.period:.4g}. A shield holds only at its own period: resample the log, or learn from it."
         )
-    violations = int((~certificate.request.limits.contains(data.next_states)).sum())
-    return Audit(log_errors(shield, data), *_replay(shield, data), violations, certificate.risk)
+    unwrap = certificate.request.unwrap
+    data = with_arrays(data, states=unwrap(data.states), next_states=unwrap(data.next_states))
+    violations = int((~certificate.request.stated_limits.contains(data.next_states)).sum())
+    actions, codes = _replay(shield, data)
+    codes[~certificate.request.sees(data.states) | (certificate.grade == "doubtful")] |= UNCERTIFIED
+    return Audit(log_errors(shield, data), actions, codes, violations, certificate.risk)
 
 
 def _replay(shield: Shield, data: Transitions) -> tuple[Array, Array]:
@@ -115,7 +119,7 @@ def _replay(shield: Shield, data: Transitions) -> tuple[Array, Array]:
     guard, ignored = shield.engine.guard(1), np.zeros((1, 1), np.uint8)
     for row, starts in enumerate(data.starts):
         if starts:
-            guard.start(now[row : row + 1], slice(None))
+            guard.start(now[row : row + 1].copy(), slice(None))
         else:
             guard.observe(proposals[row - 1 : row], now[row : row + 1].copy(), ignored)
         guard.act(proposals[row : row + 1], out[row : row + 1], codes[row : row + 1], "blend")

@@ -131,7 +131,7 @@ def _of_nonlinear(certificate: NonlinearCertificate, shield: Shield, data: Trans
     margins[axes.pairs] = np.nan
     return LogErrors(
         outputs=axes.picks,
-        residuals=(data.next_states - axes.observations(ahead, shield.equilibrium))[:, axes.picks],
+        residuals=(data.next_states - axes.observations(ahead, shield.engine.resting_point()[0]))[:, axes.picks],
         margins=margins,
         covered=covered,
         exceeded=(np.abs(errors @ bounds.directions.T) > allowed).any(axis=1),

@@ -1,6 +1,7 @@
 """A shield for a plain control loop, with no Gymnasium."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,12 +11,12 @@ from safe_shield.core.obstacles import Obstacle
 from safe_shield.core.spaces import SetLike
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.refit import RefitResult
-from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
+from safe_shield.runtime.codes import CHANGED, COUNT, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.shield import MODES, Decision, Shield, as_proposals
 from safe_shield.supervision.report import RiskReport
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
 
-_FLAGS = [(code & CHANGED > 0, code & UNCERTIFIED == 0, code & FALLBACK > 0) for code in range(64)]
+_FLAGS = [(code & CHANGED > 0, code & UNCERTIFIED == 0, code & FALLBACK > 0) for code in range(COUNT)]
 
 
 class Supervised:
@@ -78,6 +79,8 @@ class ShieldLoop(Supervised):
     The keyword arguments are those of `SafeShieldWrapper`.
     """
 
+    _running: bool
+
     def __init__(
         self,
         shield: Shield,
@@ -88,9 +91,14 @@ class ShieldLoop(Supervised):
         memory: int = DEFAULT_MEMORY,
     ) -> None:
         self._supervisor = Supervisor(shield, 1, mode, on_alarm, refit_every, memory)
-        self._outputs, self._inputs = shield.safe_set.dim, shield.action_set.dim
-        self._disturbances = len(shield.certificate.disturbance_names)
-        self._discrete, self._running = shield.certificate.request.discrete, False
+        self.__setstate__({"_running": False})
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Restore a pickle of any release. The sizes follow from the shield."""
+        vars(self).update(stored)
+        certificate = self.shield.certificate
+        self._outputs, self._inputs = self.shield.safe_set.dim, self.shield.action_set.dim
+        self._disturbances, self._discrete = len(certificate.disturbance_names), certificate.request.discrete
 
     def step(
         self,
@@ -104,6 +112,7 @@ class ShieldLoop(Supervised):
 
         Args:
             measurement: NaN, None or a masked entry stands for a missing value, and the step is flagged as uncertified.
+                A reading that the plant cannot have produced is treated likewise.
             disturbance: the present value of each measured disturbance.
             applied: what the plant really got on the step before, if that was not the shield's action.
         """
@@ -116,14 +125,14 @@ class ShieldLoop(Supervised):
         if applied is not None:
             previous = as_finite(_row(applied, self._inputs, "values in applied="), "applied", (1, None))
             supervisor.overrule(previous)
-        if self._running and supervisor.follows_on(outputs):
+        if self._running:
             supervisor.observe(outputs)
             supervisor.refit_if_due()
         else:
             supervisor.start(outputs, previous=previous)
         self._running = True
         chosen = supervisor.act(proposals, np.int64 if self._discrete else proposals.dtype)[0]
-        return Decision(chosen[0] if self._discrete and self._inputs == 1 else chosen, *_FLAGS[supervisor.codes.item()])
+        return Decision(chosen[0] if self._discrete and self._inputs == 1 else chosen, *_FLAGS[supervisor.last_code()])
 
     def reset(self) -> None:
         """Say that the next measurement does not follow from the last action, as after a pause or manual control."""

@@ -5,7 +5,17 @@ from dataclasses import dataclass
 
 from safe_shield.models.measured_errors import rate_bound
 
-_COUNTS = ("steps", "violations", "interventions", "uncertified_steps", "exits", "surprises", "fallbacks", "refits")
+_COUNTS: tuple[str, ...] = (
+    "steps",
+    "violations",
+    "interventions",
+    "uncertified_steps",
+    "exits",
+    "surprises",
+    "fallbacks",
+    "refits",
+)
+_COUNTS += ("rejected_readings",)
 
 
 @dataclass(frozen=True)
@@ -21,6 +31,7 @@ class RiskReport:
         fallbacks: steps on which a solver failed and a simpler action ran.
         refits: shields swapped in.
         alarm: whether the surprises contradict the certificate.
+        rejected_readings: readings that the plant cannot have produced, and that were treated as missing.
     """
 
     steps: int
@@ -33,6 +44,7 @@ class RiskReport:
     refits: int
     alarm: bool
     confidence: float
+    rejected_readings: int = 0
 
     @property
     def risk_upper_bound(self) -> float:
@@ -41,10 +53,11 @@ class RiskReport:
 
     def __str__(self) -> str:
         alarm = "ALARM: the plant contradicts the certificate." if self.alarm else "No alarm."
+        rejected = f", {self.rejected_readings:,} wild readings rejected" * (self.rejected_readings > 0)
         return (
             f"{self.steps:,} steps: {self.violations:,} violations, {self.interventions:,} interventions, "
-            f"{self.uncertified_steps:,} uncertified. Observed risk at most {self.risk_upper_bound:.2g} per step "
-            f"(confidence {self.confidence:g}). {alarm}"
+            f"{self.uncertified_steps:,} uncertified{rejected}. "
+            f"Observed risk at most {self.risk_upper_bound:.2g} per step (confidence {self.confidence:g}). {alarm}"
         )
 
 

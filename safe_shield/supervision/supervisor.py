@@ -1,7 +1,7 @@
 """A shield in the loop of one or many plants. Every wrapper is a thin layer over this."""
 
-import math
 import warnings
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,22 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.learning import refit
 from safe_shield.learning.limits import as_plan, changed_limits
 from safe_shield.learning.memory import Memory
-from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, FALLBACK, UNCERTIFIED, VIOLATION
+from safe_shield.runtime.codes import (
+    CHANGED,
+    COUNT,
+    EXCEEDED,
+    EXIT,
+    FALLBACK,
+    PERSISTED,
+    REJECTED,
+    UNCERTIFIED,
+    VIOLATION,
+)
 from safe_shield.runtime.guard import Guard
 from safe_shield.runtime.plan_guard import Planning
 from safe_shield.runtime.shield import MODES, Shield
 from safe_shield.supervision.alarm import Alarm
+from safe_shield.supervision.readings import DoubtfulViolations, breaks_stated_limits
 from safe_shield.supervision.report import RiskReport
 
 DEFAULT_MEMORY = 20_000
@@ -26,7 +37,14 @@ _RESPONSES = {
     "fallback": "The safe controller runs, and steps are flagged as uncertified, until a refit succeeds.",
     "raise": "Learn a new shield from recent data.",
 }
-_CODES = 64
+_TOO_MANY_SURPRISES = (
+    "the plant passes its margins far more often than the certified risk of {risk:.3g} allows, so it has changed or "
+    "breaks an assumption."
+)
+_WILD_READINGS = (
+    "readings that the plant cannot have produced have persisted, so a sensor has failed or the plant has changed. The "
+    "shield has started afresh from them."
+)
 _SURPRISE = EXIT | EXCEEDED
 
 
@@ -41,20 +59,39 @@ class Supervisor:
     ) -> None:
         if not isinstance(shield, Shield):
             raise TypeError(f"shield must be a Shield, from learn_shield or Shield.load, got {type(shield).__name__}")
-        self.shield, self.mode = shield, as_choice(mode, "mode", MODES)
+        self.mode = as_choice(mode, "mode", MODES)
         self._on_alarm = as_choice(on_alarm, "on_alarm", tuple(_RESPONSES))
         self._refit_every = 0 if refit_every is None else as_count(refit_every, "refit_every")
-        self._guard: Guard = shield.engine.guard(count)
+        self._use(shield, shield.engine.guard(count))
         self._memory = Memory(as_count(memory, "memory", 0), count, self.states.shape[1], shield.action_set.dim)
         if self._refit_every and not memory:
             raise ValueError("refit_every needs a memory of at least one transition")
         self.alarm = Alarm(shield.certificate.risk)
         self.codes = np.zeros((count, 1), np.uint8)
         self._actions = np.zeros((count, len(shield.equilibrium_action)))
-        self._tally, self._awaited = [0] * _CODES, False
+        self._tally, self._awaited = [0] * COUNT, False
         self._steps = self._refits = self._alarm_step = 0
         request, self._next_refit = shield.certificate.request, self._refit_every
         self._attempts, self._stored_at_alarm = request.refit + request.refits_tried, 0
+        self._seen = np.ones(count, bool)  # False while a plant's reading is saturated.
+        self._doubtful_violations, self._doubtful_steps, self._alarm_cause = (
+            DoubtfulViolations(),
+            0,
+            _TOO_MANY_SURPRISES,
+        )
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Go on from a pickle of any release. Its kernels' tables may be outdated, so the guard is built anew."""
+        shield, count = stored["shield"], len(stored["codes"])
+        Supervisor.__init__(self, shield, count, stored["mode"], stored["_on_alarm"], None, 0)
+        if "_guard" in stored:
+            self._guard.restore(vars(stored["_guard"]))
+        else:  # Release 0.1 kept the states here.
+            self._guard.restore(stored)
+            stored["_memory"].upgrade(count)
+            self._stored_at_alarm = stored["_memory"].added - (stored["_steps"] - stored["_alarm_step"])
+        vars(self).update({name: stored[name] for name in vars(self).keys() & stored.keys() - {"_guard"}})
+        self._tally = [*self._tally, *[0] * (COUNT - len(self._tally))]
 
     @property
     def states(self) -> Array:
@@ -63,11 +100,18 @@ class Supervisor:
 
     def start(self, outputs: Array, rows: Any = slice(None), previous: Array | None = None) -> list[int]:
         """Begin an episode for the plants in `rows`, and return the code of each first state."""
-        covered = self._guard.start(np.asarray(outputs, dtype=np.float64), rows, previous) & (not self.alarm.fired)
+        request, plants = self.shield.certificate.request, np.arange(len(self.codes))[rows].tolist()
+        outputs = request.unwrap(np.asarray(outputs, dtype=np.float64))
+        covered = self._guard.start(outputs, rows, previous) & (not self.alarm.fired)
         self._memory.begin_episode(rows)
-        self._awaited = False
-        allowed = self._guard.allows(outputs[:, : self.shield.safe_set.dim], rows)
-        codes: list[int] = (UNCERTIFIED * ~(covered & allowed) | VIOLATION * ~allowed).tolist()
+        self._doubtful_violations.confirm(plants)
+        self._awaited, self._seen[rows] = False, request.sees(outputs)
+        codes: list[int] = (UNCERTIFIED * ~(covered & self._seen[rows]) | self._doubt).tolist()
+        allowed = self._guard.limits.contains(outputs[:, : request.safe_set.dim])
+        for index in range(len(plants)) if self.limits_pending else np.flatnonzero(~allowed):
+            kept = self._guard.limits_in_force(plants[index])
+            if not kept.contains(outputs[index, : kept.dim]):
+                codes[index] |= UNCERTIFIED | VIOLATION * breaks_stated_limits(request, kept, outputs[index])
         return codes
 
     @property
@@ -77,7 +121,7 @@ class Supervisor:
 
     def set_limits(self, safe_set: SetLike | None, avoid: Any) -> None:
         """Replace the safe set, the obstacles, or both."""
-        limits = changed_limits(self._guard.limits, safe_set, avoid, self.shield.certificate.state_names)
+        limits = changed_limits(self._guard.limits, safe_set, avoid, self.shield.certificate)
         shield, guard = as_plan(self.shield), self._guard
         if shield is not self.shield:
             guard = shield.engine.guard(len(self.states))
@@ -90,7 +134,7 @@ class Supervisor:
                     'again a few steps later, or learn the shield with method="plan".'
                 )
         guard.set_limits(limits)
-        self.shield, self._guard = shield, guard
+        self._use(shield, guard)
 
     def act(self, proposals: Array, dtype: Any, permitted: Array | None = None) -> Array:
         """Return the actions to apply, safe as `dtype`, and put what was done in `codes`.
@@ -109,6 +153,8 @@ class Supervisor:
             self.codes |= (out != proposals).astype(np.uint8) * CHANGED
         if fired:
             self.codes |= UNCERTIFIED
+        if self._sensors is not None:
+            self.codes[~self._seen] |= UNCERTIFIED
         self._actions[...], self._awaited = out, True
         return out
 
@@ -117,19 +163,22 @@ class Supervisor:
 
         `outputs` must be a contiguous float64 array that the caller does not use again.
         """
-        guard, self._awaited = self._guard, False
+        guard, self._awaited, sensors = self._guard, False, self._sensors
+        if sensors is not None:
+            outputs = sensors.unwrap(outputs)
+            self._seen = ~sensors.saturated(outputs)
+        if active is not None:  # A reset is no step of the plant, so it says nothing about the model.
+            outputs[~active] = np.nan
         before = guard.states
         kept = guard.observe(self._actions, outputs, self.codes)
         if active is not None:
             kept = active if kept is None else kept & active
         self._memory.add(before, self._actions, guard.states, kept)
         codes: list[int] = self.codes.ravel().tolist()
-        self._count(codes if active is None else self.codes[active, 0].tolist())
-        return codes
-
-    def follows_on(self, outputs: Array) -> bool:
-        """Say whether `observe` can take these outputs. If not, the episode must start anew."""
-        return self._guard.bridges_gaps or math.isfinite(outputs.sum() + self._guard.states.sum())
+        if kept is not None or sensors is not None or self._doubtful_violations.waiting:
+            codes = [self._reviewed(row, code, outputs[row]) for row, code in enumerate(codes)]
+        self._count(codes if active is None else list(compress(codes, active)))
+        return [code | self._doubt for code in codes] if self._doubt else codes
 
     def overrule(self, applied: Array) -> None:
         """Say that the plants got these actions, and not those of the last `act`."""
@@ -143,7 +192,11 @@ class Supervisor:
 
     def transitions(self) -> Transitions:
         """Return the remembered steps, with the applied actions."""
-        return refit.remembered(self.shield, self._memory, self._memory.count)
+        data, polytope = (
+            refit.remembered(self.shield, self._memory, self._memory.count),
+            self.shield.certificate.stateless,
+        )
+        return data if polytope is None or len(data) <= polytope.stacking.depth else polytope.stacking.stack(data)
 
     def refit(self, recent: int | None = None, data: Transitions | None = None) -> refit.RefitResult:
         """Learn from the memory, and swap the new shield in if it is certified, better and holds the current state."""
@@ -159,7 +212,8 @@ class Supervisor:
         ledger.refits_tried = max(ledger.refits_tried, self._attempts - self.shield.certificate.request.refit)
         known, risk = self.shield.certificate.findings, self.shield.certificate.risk
         rows = refit.remembered(self.shield, self._memory, count)
-        shield, result = refit.propose(self.shield, rows, data, self._attempts, discredited=fired)
+        moved = self._guard.limits != self.shield.certificate.request.limits
+        shield, result = refit.propose(self.shield, rows, data, self._attempts, discredited=fired, limits_moved=moved)
         if result.swapped:
             try:
                 guard = self._guard_for(shield)
@@ -167,7 +221,7 @@ class Supervisor:
                 return refit.RefitResult(False, "the new shield cannot keep the limits in force")
             if not guard.resume(self.states, self._memory.past())[np.isfinite(self.states).all(axis=1)].all():
                 return refit.RefitResult(False, "the new set does not hold the current state")
-            self.shield, self._guard = shield, guard
+            self._use(shield, guard)
             self._refits += 1
             if fired or shield.certificate.risk != risk:
                 self.alarm = Alarm(shield.certificate.risk)
@@ -192,16 +246,37 @@ class Supervisor:
 
         return RiskReport(
             steps=self._steps,
-            violations=total(VIOLATION),
+            violations=total(VIOLATION) + self._doubtful_violations.confirmed,
             interventions=total(CHANGED),
-            uncertified_steps=total(UNCERTIFIED),
+            uncertified_steps=total(UNCERTIFIED) + self._doubtful_steps,
             exits=total(EXIT, unless=UNCERTIFIED),
             surprises=total(_SURPRISE, unless=UNCERTIFIED),
             fallbacks=total(FALLBACK),
             refits=self._refits,
             alarm=self.alarm.fired,
             confidence=self.shield.certificate.confidence,
+            rejected_readings=total(REJECTED),
         )
+
+    def last_code(self) -> int:
+        """Return what the last `act` did, for a single plant."""
+        return int(self.codes.item()) | self._doubt
+
+    def _use(self, shield: Shield, guard: Guard) -> None:
+        self.shield, self._guard, self._sensors = shield, guard, shield.certificate.request.sensors
+        # No step of a doubtful shield is reported as certified, but the alarm still watches those within its set.
+        self._doubt = UNCERTIFIED * (shield.certificate.grade == "doubtful")
+
+    def _reviewed(self, row: int, code: int, reading: Array) -> int:
+        """Return a step's code without a violation that its reading does not bear out."""
+        if not (code & (VIOLATION | REJECTED) or row in self._doubtful_violations.waiting):
+            return code
+        kept = self._guard.limits_in_force(row)
+        if code & VIOLATION and not breaks_stated_limits(self.shield.certificate.request, kept, reading):
+            code ^= VIOLATION
+        if code & REJECTED:
+            self._memory.begin_episode([row])
+        return self._doubtful_violations.settle(row, code, reading, kept)
 
     def _guard_for(self, shield: Shield) -> Guard:
         """Return a guard that keeps the limits in force."""
@@ -220,22 +295,23 @@ class Supervisor:
         return np.where(replaced[:, None], nearest[:, None], proposals)
 
     def _count(self, codes: list[int]) -> None:
-        fired = self.alarm.fired
+        fired, cause = self.alarm.fired, _TOO_MANY_SURPRISES
         for code in codes:
             self._tally[code] += 1
+            if code >= PERSISTED:
+                self.alarm.fired, cause = True, _WILD_READINGS
             if not code & UNCERTIFIED:
                 self.alarm.update(code & _SURPRISE > 0)
+        if self._doubt:
+            self._doubtful_steps += sum(not code & UNCERTIFIED for code in codes)
         self._steps += len(codes)
         if self.alarm.fired and not fired:
-            self._alarm_step, self._stored_at_alarm = self._steps, self._memory.added
+            self._alarm_step, self._stored_at_alarm, self._alarm_cause = self._steps, self._memory.added, cause
             self._respond()
 
     def _respond(self) -> None:
-        message = (
-            f"Risk alarm at step {self._alarm_step:,}: the plant passes its margins far more often than the certified "
-            f"risk of {self.shield.certificate.risk:.3g} allows, so it has changed or breaks an assumption. "
-            f"{_RESPONSES[self._on_alarm]}"
-        )
+        cause = self._alarm_cause.format(risk=self.shield.certificate.risk)
+        message = f"Risk alarm at step {self._alarm_step:,}: {cause} {_RESPONSES[self._on_alarm]}"
         if self._on_alarm == "raise":
             raise AlarmError(message)
         warnings.warn(message, ShieldWarning, stacklevel=5)

@@ -103,7 +103,7 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
     def step(self, action: Any) -> Any:
         """Note the new state, and the return if the episode ends."""
         result = self.env.step(action)
-        self.states.append(self._picker.one(result[0])[: self._safe_set.dim])
+        self.states.append(self._picker.one(result[0], result[4])[: self._safe_set.dim])
         self._return += float(result[1])
         if result[2] or result[3]:
             self.episodes.append((len(self.states), self._return))

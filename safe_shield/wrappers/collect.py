@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from contextlib import closing
 from functools import partial
 from typing import Any
 
@@ -9,19 +10,21 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.arrays import Array, as_count
-from safe_shield.core.obstacles import Obstacle, StateLimits, as_obstacles
+from safe_shield.core.obstacles import Ball, Obstacle, StateLimits, as_obstacles
 from safe_shield.core.progress import progress
-from safe_shield.core.spaces import SetLike, as_polytope
+from safe_shield.core.spaces import FLATTEN, SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.runtime.shield import Shield
 from safe_shield.wrappers.exploration import Explorer
 from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.placement import five_values, layers, transforms
+from safe_shield.wrappers.placement import five_values
 from safe_shield.wrappers.single import SafeShieldWrapper
+from safe_shield.wrappers.survey import WrapperRecord, layers
 
 Policy = Callable[[Any], Any]
 _EXPLORATION_REFITS = 8
 _LONGEST_PUSH = 50
+_MOST_OF_THE_RANGE = 0.9
 
 
 def collect(
@@ -41,11 +44,12 @@ def collect(
     Args:
         safe_set, avoid: collect without leaving this set or meeting these obstacles. Inputs start tiny, and the env
             is reset early if it nears a limit. As soon as the data gives a shield, exploration goes on inside it.
-            **The steps before that first shield carry no promise**; the result's `notes` say how many there were.
+            **The steps before that first shield carry no promise**, and nor do some later ones: the result's `notes`
+            count both, and its `certified` marks each step.
         policy: maps an observation to an action, or is a Stable-Baselines3 model. By default actions are random.
             With `safe_set` it is the rig's own controller: small inputs are added to it, it takes over wherever no
             shield holds, and the env is never reset early.
-        state: picks the state out of an observation: indices, a key, or a function.
+        state: picks the state out of an observation: indices, a key of it or of `info`, or a function.
         shield: explore outward from this shield: random pushes run inside it, and it is refitted along the way.
             With neither this nor `safe_set`, nothing protects the plant.
         disturbance: picks the measured disturbances out of an observation, as `state` does.
@@ -53,68 +57,81 @@ def collect(
     if not isinstance(env, gym.Env):
         raise TypeError(f"env must be one Gymnasium env, got {type(env).__name__}")
     steps, picker = as_count(steps, "steps"), StatePicker(state, disturbance)
-    space, found = _applied_space(env), transforms(env)
+    space = _applied_space(env)
     # The env and the actions must not draw the same random numbers.
     rng = np.random.default_rng(None if seed is None else [seed, 1])
     space.seed(int(rng.integers(2**63)))
-    log = _Log(picker, found, partial(_names, env, state))
     control = None if policy is None else _as_function(policy)
-    if safe_set is not None:
-        allowed = as_polytope(safe_set, "safe_set")
-        limits = StateLimits(allowed, as_obstacles(avoid, allowed.dim))
-        return _collect_safely(
-            env, steps, seed, log, limits, Explorer(limits, space, control, shield, log.transitions, rng)
-        )
-    if avoid is not None:
+    if avoid is not None and safe_set is None:
         raise ValueError("avoid= needs safe_set=, which turns on collecting within limits")
-    if shield is not None:
+    if shield is not None and safe_set is None:
         every = max(steps // _EXPLORATION_REFITS, 200)
-        env = SafeShieldWrapper(env, shield, mode="project", state=state, refit_every=every, disturbance=disturbance)
-    act = control or (_Pushes(space, rng) if shield else lambda _: space.sample())
-    observation = log.reset(env, seed)
-    for _ in progress(range(steps), "collecting"):
-        action = act(observation)
-        if isinstance(space, gym.spaces.Box):
-            action = np.clip(np.reshape(action, space.shape), space.low, space.high).astype(space.dtype)
-        observation, ended = log.step(env, action)
-        if ended:
-            observation = log.reset(env)
-    return log.transitions()
+        guarded = SafeShieldWrapper(
+            env, shield, mode="project", state=state, refit_every=every, disturbance=disturbance
+        )
+        if control is None and _keeps_to_few_inputs(shield):
+            safe_set, avoid = shield.safe_set, shield.certificate.request.stated_limits.avoid
+        else:
+            env = guarded
+    reads_observations = not picker.reads_info(env.observation_space)
+    with closing(WrapperRecord(env, reads_observations=reads_observations)) as record:
+        log = _Log(picker, record, partial(_names, env, state))
+        observation = log.reset(env, seed)
+        if safe_set is not None:
+            allowed = as_polytope(safe_set, "safe_set", log.width if isinstance(safe_set, Ball) else None)
+            if log.width != allowed.dim:
+                raise ValueError(
+                    f"safe_set has {allowed.dim} coordinates and the state {log.width}. Pick it with state=."
+                )
+            limits = StateLimits(allowed, as_obstacles(avoid, allowed.dim))
+            explorer = Explorer(limits, space, control, shield, log.transitions, rng)
+            return _collect_safely(env, steps, observation, log, explorer)
+        act = control or (_Pushes(space, rng) if shield else lambda _: space.sample())
+        for _ in progress(range(steps), "collecting"):
+            action = act(observation)
+            if isinstance(space, gym.spaces.Box):
+                action = np.clip(np.reshape(action, space.shape), space.low, space.high).astype(space.dtype)
+            observation, ended = log.step(env, action)
+            if ended:
+                observation = log.reset(env)
+        return log.transitions()
+
+
+def _keeps_to_few_inputs(shield: Shield) -> bool:
+    """A plan keeps to the inputs that its log has shown, so only a gentle start, which goes past them, shows more."""
+    spans, allowed = shield.engine.high - shield.engine.low, np.ptp(shield.action_set.bounds(), axis=0)
+    narrow = (spans > 0) & (spans < _MOST_OF_THE_RANGE * allowed) & np.isfinite(allowed)
+    return shield.certificate.method == "plan" and bool(narrow.any())
 
 
 class _Log:
     """Steps an env, and keeps what happened. `now` is the present state, followed by the disturbances."""
 
-    def __init__(self, picker: StatePicker, found: tuple[str, ...], names: Callable[[int], dict[str, Any]]) -> None:
-        self._picker, self._transforms, self._names = picker, found, names
+    def __init__(self, picker: StatePicker, record: WrapperRecord, names: Callable[[int], dict[str, Any]]) -> None:
+        self._picker, self._record, self._names = picker, record, names
         self._rows: list[tuple[Array, Array, Array, bool]] = []
 
     def reset(self, env: gym.Env[Any, Any], seed: int | None = None) -> Any:
-        observation, extra = env.reset(seed=seed)[0], self._picker.disturbance
-        self.now, self._start = self._picker.one(observation), True
-        self.width = len(self.now) - (len(extra.one(observation)) if extra else 0)
+        (observation, info), extra = env.reset(seed=seed), self._picker.disturbance
+        self.now, self._start = self._picker.one(observation, info), True
+        self.width = len(self.now) - (len(extra.one(observation, info)) if extra else 0)
         return observation
 
     def step(self, env: gym.Env[Any, Any], action: Any) -> tuple[Any, bool]:
         before, proposed = self.now, np.array(action)
         observation, _, terminated, truncated, info = five_values(env.step(action))
-        self.now = self._picker.one(observation)
+        self.now = self._picker.one(observation, info)
         self._rows.append((before, np.ravel(info.get("shield_action", proposed)), self.now, self._start))
         self._start = False
         return observation, terminated or truncated
 
-    def transitions(self, notes: Sequence[str] = ()) -> Transitions:
+    def transitions(self, **more: Any) -> Transitions:
         (now, actions, then, starts), n = map(np.array, zip(*self._rows, strict=True)), self.width
-        more = {"disturbances": now[:, n:] if self._picker.disturbance else None, "notes": notes, **self._names(n)}
-        return Transitions(now[:, :n], actions, then[:, :n], starts=starts, transforms=self._transforms, **more)
+        more |= {"disturbances": now[:, n:] if self._picker.disturbance else None, **self._names(n)}
+        return Transitions(now[:, :n], actions, then[:, :n], starts=starts, transforms=self._record.entries(), **more)
 
 
-def _collect_safely(
-    env: gym.Env[Any, Any], steps: int, seed: int | None, log: _Log, limits: StateLimits, explorer: Explorer
-) -> Transitions:
-    observation = log.reset(env, seed)
-    if log.width != limits.dim:
-        raise ValueError(f"safe_set has {limits.dim} coordinates and the state {log.width}. Pick it with state=.")
+def _collect_safely(env: gym.Env[Any, Any], steps: int, observation: Any, log: _Log, explorer: Explorer) -> Transitions:
     explorer.begin(log.now)
     for _ in progress(range(steps), "collecting"):
         while (action := explorer.act(observation, log.now)) is None:
@@ -124,11 +141,16 @@ def _collect_safely(
         if ended:
             observation = log.reset(env)
             explorer.begin(log.now)
-    if explorer.first_shield is None:
+    if (first := explorer.first_shield) is None:
         unguarded = f"No shield was found while collecting, so all {steps:,} steps were cautious but carry no promise"
     else:
-        unguarded = f"The {explorer.first_shield:,} steps before the first shield were cautious but carry no promise"
-    return log.transitions([f"{unguarded}. There were {explorer.early_resets:,} early resets."])
+        later = steps - first - sum(explorer.certified)
+        unguarded = (
+            f"The {first:,} steps before the first shield were cautious but carry no promise, and nor do {later:,} "
+            "later ones"
+        )
+    notes = [f"{unguarded}. There were {explorer.early_resets:,} early resets."]
+    return log.transitions(notes=notes, certified=explorer.certified)
 
 
 class _Pushes:
@@ -161,7 +183,7 @@ def _applied_space(env: gym.Env[Any, Any]) -> Any:
         if isinstance(layer, gym.wrappers.ClipAction) and layer.action_space is space:
             space = layer.env.action_space
     if not isinstance(space, gym.spaces.Box | gym.spaces.Discrete | gym.spaces.MultiDiscrete):
-        raise TypeError(f"the env must have a Box, Discrete or MultiDiscrete action space, got {space}")
+        raise TypeError(f"the env must have a Box, Discrete or MultiDiscrete action space, got {space}. {FLATTEN}")
     return copy.deepcopy(space)
 
 

@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.core.errors import ShieldError, ShieldWarning
+from safe_shield.core.errors import DataError, ShieldError, ShieldWarning
 from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK
 from safe_shield.core.obstacles import Ball, StateLimits, axes_of
 from safe_shield.core.polytope import Polytope
@@ -17,11 +17,13 @@ from safe_shield.core.spaces import DISCRETE_SPACES, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning import plan
 from safe_shield.learning.arguments import as_disturbances
+from safe_shield.learning.readings import examine_readings
+from safe_shield.models.excitation import INPUT_REACH
 from safe_shield.models.request import Request
 from safe_shield.models.sources import ESTIMATED_GAUSSIAN
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.loop import ShieldLoop
-from safe_shield.wrappers.probing import Dither, Pushes
+from safe_shield.wrappers.probing import Dither, Inward, Pushes
 
 # A shield is first tried on so many rows, and again each time the log has grown by this factor.
 _FIRST_TRY, _GROWTH = 150, 1.4
@@ -35,6 +37,11 @@ _NEARLY = 0.9
 _USED, _SOON_USED, _SOON = 0.6, 0.85, 3
 # The user's controller acts alone until this share of that room is back.
 _RECOVERED = 0.7
+# A start within the first share of the limits' width is on a limit. It is led inward by the second, for so many steps.
+_ON_THE_LIMIT, _ENTERED, _LONGEST_ENTRY = 0.002, 0.15, 25
+_NO_ROOM = 1e-12
+# An env whose starts are random may now and then start outside the limits. It is reset again so many times.
+_MOST_BAD_STARTS = 50
 
 
 class Explorer:
@@ -43,6 +50,7 @@ class Explorer:
     Attributes:
         first_shield: how many steps came before the first shield, or None while there is none.
         early_resets: how often `act` asked for a reset.
+        certified: whether a promise covered each step. It does not while the shield counts on inputs past its log's.
     """
 
     def __init__(
@@ -63,31 +71,51 @@ class Explorer:
         self._episode: list[tuple[Array, Array]] = []
         self._retreating, self._rooms = False, np.zeros((2, 0))
         self.first_shield, self.early_resets = None if shield is None else 0, 0
+        self.certified: list[bool] = []
+        self._inward, self._on_limit = Inward(self._actions), np.zeros(0, bool)
+        self._keeps_to_its_log, self._bad_starts = True, 0
+        F, spans = limits.safe_set.F, np.ptp(limits.safe_set.bounds(), axis=0)
+        # How far the safe set reaches inward from each facet, and then no such figure for each obstacle.
+        self._widths = np.append((np.abs(F) * np.where(F != 0, spans, 0)).sum(axis=1), [np.inf] * len(limits.avoid))
 
     def begin(self, measurement: Array) -> None:
         """Start an episode."""
-        self._episode, self._rooms = [], np.tile(self._room(measurement), (2, 1))
+        self._episode, self._rooms = [], np.tile(room := self._room(measurement), (2, 1))
+        self._on_limit = (room <= _ON_THE_LIMIT * np.where(np.isfinite(self._widths), self._widths, 0)) & (
+            np.arange(len(room)) < len(self._limits.safe_set.g)
+        )
         self._dither.begin()
         if self._loop is not None:
             self._loop.reset()
 
     def act(self, observation: Any, measurement: Array) -> Any:
-        """Return the next action, or None if the env should be reset before it comes to harm."""
+        """Return the next action, or None if the env should be reset before it comes to harm.
+
+        Raises:
+            DataError: if the env keeps starting outside the limits, with no policy to bring it in.
+        """
         if self._steps >= self._next_try:
             self._learn()
-        room, (first, last) = self._room(measurement), self._rooms
-        pace, self._rooms[1] = (last - room) / np.maximum(first, 1e-300), room
-        used = 1 - room / np.maximum(first, 1e-300)
+        room = self._room(measurement)
+        if self._policy is None and not self._episode and self._starts_outside(measurement, room):
+            return None
+        entering, lost = self._enter(room)
+        (first, last), away = self._rooms, ~self._on_limit
+        pace, self._rooms[1] = away * (last - room) / np.maximum(first, _NO_ROOM), room
+        used = away * (1 - room / np.maximum(first, _NO_ROOM))
         endangered = bool(self._episode) and not (used.max() < _USED and (used + _SOON * pace).max() < _SOON_USED)
         action, certified = self._shielded(measurement)
         if not certified:
-            if endangered and self._policy is None:
+            if (endangered or lost) and self._policy is None:
                 self.early_resets += 1
                 return None
             if self._policy is not None:
-                self._retreating = endangered or (self._retreating and used.max() > 1 - _RECOVERED)
+                self._retreating = endangered or entering or (self._retreating and used.max() > 1 - _RECOVERED)
                 own = np.ravel(self._policy(observation)).astype(np.float64)
                 action = own if self._retreating else self._dither.next(float(np.abs(pace).max()), own)
+            elif action is None and entering:
+                outward = self._limits.safe_set.F[self._on_limit[: len(self._limits.safe_set.g)]].sum()
+                action = self._inward.next(len(self._episode), -1.0 if outward > 0 else 1.0)
             elif action is None:
                 action = self._dither.next(float(np.abs(pace).max()), None)
         assert action is not None
@@ -95,7 +123,30 @@ class Explorer:
         action = (np.round(action) if self._discrete else action).astype(self._space.dtype)
         self._steps += 1
         self._episode.append((measurement, action))
+        self.certified.append(certified and self._keeps_to_its_log)
         return action.reshape(self._space.shape)[()]
+
+    def _starts_outside(self, measurement: Array, room: Array) -> bool:
+        self._bad_starts = self._bad_starts + 1 if room.min() < 0 else 0
+        if self._bad_starts > _MOST_BAD_STARTS:
+            raise DataError(
+                f"The env starts outside the limits, {_MOST_BAD_STARTS} times in a row, last at "
+                f"{measurement[: self._limits.dim].round(4).tolist()}.",
+                "Widen safe_set to hold the start, move the start, or pass a policy= that brings the plant inside.",
+            )
+        return self._bad_starts > 0
+
+    def _enter(self, room: Array) -> tuple[bool, bool]:
+        """Say whether the plant must still leave a limit that it started on, and whether it has passed it instead."""
+        if not self._on_limit.any():
+            return False, False
+        lost = bool((room < 0)[self._on_limit].any())
+        gained = (room >= _ENTERED * self._widths)[self._on_limit].all() or len(self._episode) >= _LONGEST_ENTRY
+        if self._loop is None and (lost or gained):
+            self._inward.conclude(succeeded=not lost)
+        if gained and not lost:
+            self._rooms[:, self._on_limit], self._on_limit = room[self._on_limit], np.zeros_like(self._on_limit)
+        return bool(self._on_limit.any()), lost
 
     def _room(self, measurement: Array) -> Array:
         """Return the distance to each facet of the safe set, and to each obstacle."""
@@ -126,7 +177,8 @@ class Explorer:
         """Try for a shield from all rows so far. It takes over in the middle of the episode."""
         data, self._next_try, self._tries = self._log(), int(_GROWTH * self._steps), self._tries + 1
         try:
-            shield = Shield(plan.design(data, self._request(data)))
+            data, request, _ = examine_readings(data, self._request(data))
+            shield = Shield(plan.design(data, request))
         except ShieldError:
             return
         if shield.certificate.risk > _HIGHEST_RISK or not shield.covers(data.states[data.starts][-50:]).any():
@@ -140,6 +192,9 @@ class Explorer:
             self._step(self._loop, measurement, action, applied)
             applied = action
         self._pushes.learn(data, shield.engine.low, shield.engine.high, shield.safe_set)
+        logged = np.array([data.actions.min(axis=0), data.actions.max(axis=0)])
+        past_the_log = np.maximum(logged[0] - shield.engine.low, shield.engine.high - logged[1])
+        self._keeps_to_its_log = bool((past_the_log <= (INPUT_REACH - 1) * np.ptp(logged, axis=0) / 2).all())
         self._shields += 1
         self.first_shield = self._steps if self.first_shield is None else self.first_shield
 

@@ -11,7 +11,12 @@ StateSpec = Sequence[int] | Array | slice | int | str | Callable[[Any], Any] | N
 
 
 class Picker:
-    """Applies `state=` or `disturbance=`: None for the whole observation, indices, a key, or a function."""
+    """Applies `state=` or `disturbance=`: None for the whole observation, indices, a key, or a function.
+
+    A key is one of the observation or, if that has no such key, of `info`.
+    """
+
+    _name = "state"  # Release 0.1 pickled pickers without it.
 
     def __init__(self, state: StateSpec, name: str = "state") -> None:
         self.spec: Any = state
@@ -22,9 +27,22 @@ class Picker:
                 raise TypeError(f"{name} must be indices, a key or a function of the observation, got {state!r}")
             self.spec = indices.tolist()
 
-    def one(self, observation: Any) -> Array:
+    def reads_info(self, observation: Any) -> bool:
+        """Say whether the key must be one of `info`, given an observation or its space."""
+        keys = observation.keys() if isinstance(observation, Mapping) else ()
+        return isinstance(self.spec, str) and self.spec not in keys
+
+    def one(self, observation: Any, info: Any = None) -> Array:
         """Return the state in one observation, as a new vector."""
         spec = self.spec
+        if spec is not None and self.reads_info(observation):
+            if spec not in (info or ()):
+                own = f"the observation, which has {list(observation)}," if isinstance(observation, Mapping) else ""
+                raise ValueError(
+                    f"{self._name}={spec!r} is not a key of {own or 'the observation'} or of info, which has "
+                    f"{list(info or ())}. A key of info must be there after reset too."
+                )
+            observation = info
         try:
             if spec is None:
                 return np.array(unmasked(observation), dtype=np.float64).ravel()
@@ -40,12 +58,21 @@ class Picker:
                 f"Pass {self._name}= as indices, a key or a function."
             ) from error
 
-    def many(self, observations: Any, count: int) -> Array:
+    def many(self, observations: Any, count: int, infos: Any = None) -> Array:
         """Return the states in a batch of observations. A function still sees one observation at a time."""
         if isinstance(observations, np.ndarray) and not (callable(self.spec) or isinstance(self.spec, str)):
             rows = np.array(unmasked(observations), dtype=np.float64).reshape(count, -1)
             return rows if self.spec is None else rows[:, self.spec]
-        return np.array([self.one(_row(observations, index)) for index in range(count)])
+        return self._row_by_row(observations, count, infos)
+
+    @property
+    def _has_keys(self) -> bool:
+        return isinstance(self.spec, str)
+
+    def _row_by_row(self, observations: Any, count: int, infos: Any) -> Array:
+        if not self._has_keys:
+            infos = None
+        return np.array([self.one(_row(observations, index), info_row(infos, index)) for index in range(count)])
 
 
 class StatePicker(Picker):
@@ -54,25 +81,42 @@ class StatePicker(Picker):
     Where those are given by position and the state is not given, the state is the rest of the observation.
     """
 
+    disturbance: Picker | None = None
+
     def __init__(self, state: StateSpec, disturbance: StateSpec = None) -> None:
         super().__init__(state)
         self.disturbance = None if disturbance is None else Picker(disturbance, "disturbance")
 
-    def one(self, observation: Any) -> Array:
+    @property
+    def _has_keys(self) -> bool:
+        return isinstance(self.spec, str) or isinstance(self.disturbance and self.disturbance.spec, str)
+
+    def one(self, observation: Any, info: Any = None) -> Array:
         """Return the state and the disturbances in one observation, as a new vector."""
-        state = super().one(observation)
+        state = super().one(observation, info)
         if self.disturbance is None:
             return state
-        extra = self.disturbance.one(observation)
+        extra = self.disturbance.one(observation, info)
         if self.spec is None and isinstance(self.disturbance.spec, list | slice):
             state = np.delete(state, self.disturbance.spec)
         return np.concatenate([state, extra])
 
-    def many(self, observations: Any, count: int) -> Array:
+    def many(self, observations: Any, count: int, infos: Any = None) -> Array:
         """Return the same for a batch."""
         if self.disturbance is None:
-            return super().many(observations, count)
-        return np.array([self.one(_row(observations, index)) for index in range(count)])
+            return super().many(observations, count, infos)
+        return self._row_by_row(observations, count, infos)
+
+
+def info_row(infos: Any, index: Any) -> Any:
+    """Return one env's `info`, from Stable-Baselines3's list or from Gymnasium's dictionary of arrays."""
+    if not isinstance(infos, Mapping):
+        return None if infos is None else infos[index]
+    return {
+        key: info_row(value, index) if isinstance(value, Mapping) else value[index]
+        for key, value in infos.items()
+        if isinstance(value, Mapping) or np.ndim(value)
+    }
 
 
 def _row(batch: Any, index: int) -> Any:

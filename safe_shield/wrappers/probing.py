@@ -11,6 +11,8 @@ from safe_shield.data.transitions import Transitions
 _TINY, _CALM, _LIVELY, _GROW, _SHRINK = 0.02, 0.07, 0.14, 1.06, 0.8
 # Each input undoes this share of the sum of those before it, so that they do not add up to a drift.
 _UNDONE = 0.25
+# On a limit, a tiny input would lose to the noise. So the first is this share of half the range, and it grows.
+_INWARD = 0.25
 _PUSHES, _LOOK_AHEAD, _LONGEST_PUSH, _RANDOM_SHARE = 10, 8, 14, 0.3
 
 
@@ -23,12 +25,16 @@ def _ends(actions: Polytope) -> Array:
     return ends
 
 
+def _rest(low: Array, high: Array) -> Array:
+    return np.where((low < 0) & (high > 0), 0.0, (low + high) / 2)
+
+
 class Dither:
     """Random inputs about zero, or about the middle of a range that zero is not inside, of a size that adapts."""
 
     def __init__(self, actions: Polytope, rng: np.random.Generator, discrete: bool) -> None:
         low, high = _ends(actions)
-        self._rest, self._half = np.where((low < 0) & (high > 0), 0.0, (low + high) / 2), (high - low) / 2
+        self._rest, self._half = _rest(low, high), (high - low) / 2
         self._rng, self._discrete, self._size, self._sum = rng, discrete, _TINY, np.zeros(len(low))
 
     def begin(self) -> None:
@@ -87,3 +93,24 @@ class Pushes:
         best = int(np.einsum("pti,ij,ptj->p", paths, np.linalg.inv(self._information), paths).argmax())
         self._information += paths[best].T @ paths[best]
         return np.asarray(pushes[best])
+
+
+class Inward:
+    """Held inputs that lead away from a limit on which an episode starts. Which do is found by trial."""
+
+    def __init__(self, actions: Polytope) -> None:
+        self._ends = _ends(actions)
+        ways = np.unique(np.vstack([np.ones(actions.dim), np.eye(actions.dim)]), axis=0)[::-1]
+        self._ways = np.stack([ways, -ways], axis=1).reshape(-1, actions.dim)
+        self._successes, self._trials, self._way = np.zeros(len(self._ways)), np.zeros(len(self._ways)), 0
+
+    def next(self, age: int, sign: float) -> Array:
+        """Return the input for this step of the episode. `sign` is that of the input which is tried first."""
+        self._way = int(((self._successes + 1) / (self._trials + 2)).argmax())
+        size, (low, high) = min(_INWARD * _GROW**age, 1.0), self._ends
+        return np.asarray(_rest(low, high) + sign * size * self._ways[self._way] * (high - low) / 2)
+
+    def conclude(self, *, succeeded: bool) -> None:
+        """Say whether the last inputs gained room."""
+        self._successes[self._way] += succeeded
+        self._trials[self._way] += 1

@@ -14,12 +14,12 @@ from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.report import RiskReport, pool
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
 from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.placement import check_width, layers
-from safe_shield.wrappers.shielding import Shielding, as_shield
+from safe_shield.wrappers.placement import check_width
+from safe_shield.wrappers.shielding import SETTINGS, Shielding, as_shield
+from safe_shield.wrappers.survey import layers
 
 _LOGGED = ("violations", "interventions", "uncertified_steps", "refits", "risk_upper_bound")
 _POLL_STEPS = 100
-_SETTINGS = ("penalty", "mode")
 
 
 class VecSafeShield(VecEnvWrapper, Shielding):
@@ -27,6 +27,8 @@ class VecSafeShield(VecEnvWrapper, Shielding):
 
     The arguments are those of `SafeShieldWrapper`. Place it inside `VecNormalize`, and outside `VecMonitor`.
     """
+
+    _envs_mask = False
 
     def __init__(
         self,
@@ -53,7 +55,7 @@ class VecSafeShield(VecEnvWrapper, Shielding):
     def reset(self) -> Any:
         """Reset all envs."""
         observations = self.venv.reset()
-        states = self._picker.many(observations, self.num_envs)
+        states = self._picker.many(observations, self.num_envs, self.unwrapped.reset_infos)
         check_width(states.shape[1], self.shield)
         self._restart(states, np.arange(self.num_envs))
         self._started = True
@@ -73,10 +75,12 @@ class VecSafeShield(VecEnvWrapper, Shielding):
             raise RuntimeError("Call step_async before step_wait.")
         (proposals, applied), self._pending = self._pending, None
         observations, rewards, dones, infos = self.venv.step_wait()
-        states, ended = self._picker.many(observations, self.num_envs), np.flatnonzero(dones)
+        ended, reset_infos = np.flatnonzero(dones), self.unwrapped.reset_infos
+        newest = [reset_infos[row] if done else infos[row] for row, done in enumerate(dones)] if len(ended) else infos
+        states = self._picker.many(observations, self.num_envs, newest)
         arrived = states.copy(order="C")
         for row in ended:
-            arrived[row] = self._picker.one(infos[row]["terminal_observation"])
+            arrived[row] = self._picker.one(infos[row]["terminal_observation"], infos[row])
         codes = self._supervisor.observe(arrived)
         charges = [0.0] * len(codes)
         if self._penalty:
@@ -92,14 +96,14 @@ class VecSafeShield(VecEnvWrapper, Shielding):
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
         """Set `penalty` or `mode` here, for all envs, and pass all else on."""
-        if attr_name in _SETTINGS:
+        if attr_name in SETTINGS:
             setattr(self, attr_name, value)
         else:
             self.venv.set_attr(attr_name, value, indices)
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
         """Answer `penalty`, `mode` and `limits_pending` here, and pass all else on."""
-        if attr_name in (*_SETTINGS, "limits_pending"):
+        if attr_name in (*SETTINGS, "limits_pending"):
             return [getattr(self, attr_name) for _ in self._get_indices(indices)]
         return self.venv.get_attr(attr_name, indices)
 
@@ -114,7 +118,7 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         """Answer for the masks, the settings and the penalty in hindsight rewards, and pass all else on."""
         if self._offers(method_name):
             return list(self.action_masks()[list(self._get_indices(indices))])
-        if method_name == "set_wrapper_attr" and args[0] in _SETTINGS:
+        if method_name == "set_wrapper_attr" and args[0] in SETTINGS:
             setattr(self, *args[:2])
             return [True for _ in self._get_indices(indices)]
         if method_name == "set_limits":

@@ -4,20 +4,25 @@ import math
 import os
 import warnings
 from collections.abc import Mapping
-from typing import Any
+from copy import deepcopy
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
 from safe_shield.core.arrays import Array, as_finite
 from safe_shield.core.errors import ShieldWarning
 from safe_shield.core.files import PathLike
-from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED, VIOLATION
+from safe_shield.runtime.codes import CHANGED, COUNT, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.shield import Shield, as_proposals, shield_from_json
 from safe_shield.supervision.loop import Supervised
 from safe_shield.supervision.supervisor import Supervisor
+from safe_shield.wrappers.copying import rebound
 from safe_shield.wrappers.observation import StatePicker
 from safe_shield.wrappers.placement import check_fit
 
+# What a schedule may set, also through a vector env.
+SETTINGS = ("penalty", "mode")
 # The `info` entries for each code. `shield_action` and `shield_alarm` are added per step.
 FLAGS = [
     {
@@ -27,7 +32,7 @@ FLAGS = [
         "shield_fallback": bool(code & FALLBACK),
         "cost": float(bool(code & VIOLATION)),
     }
-    for code in range(64)
+    for code in range(COUNT)
 ]
 
 
@@ -58,10 +63,22 @@ class Shielding(Supervised):
         self._supervisor, self.penalty, self._picker = supervisor, penalty, picker
         check_fit(supervisor.shield, env, *spaces, self._picker)
         self._action_shape, self._action_type = spaces[1].shape, spaces[1].dtype
-        self._masked = supervisor.shield.certificate.request.discrete and not self._action_shape
         self._width = math.prod(self._action_shape)
         engine = supervisor.shield.engine
         self._largest_correction = float(np.linalg.norm(engine.high - engine.low))
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """Copy as usual, and let a `state=` function that reads the env read the copy's."""
+        memo[id(self)] = twin = object.__new__(type(self))
+        stored = deepcopy(self.__getstate__(), memo)
+        getattr(type(self), "__setstate__", lambda _, state: vars(twin).update(state))(twin, stored)
+        for picker in filter(None, (twin._picker, twin._picker.disturbance)):
+            picker.spec = rebound(picker.spec, memo) if callable(picker.spec) else picker.spec
+        return twin
+
+    @cached_property
+    def _masked(self) -> bool:
+        return self.shield.certificate.request.discrete and not self._action_shape
 
     def _own_masks(self) -> Array | None:
         """Return the discrete actions that the envs themselves allow, one row each, if they say."""

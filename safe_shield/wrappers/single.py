@@ -13,9 +13,10 @@ from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
 from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.placement import check_width, five_values, layers
-from safe_shield.wrappers.shielding import Shielding, as_shield
-from safe_shield.wrappers.workers import AlarmByPost, in_sb3_worker
+from safe_shield.wrappers.placement import check_width, five_values
+from safe_shield.wrappers.shielding import SETTINGS, Shielding, as_shield
+from safe_shield.wrappers.survey import layers
+from safe_shield.wrappers.workers import AlarmByPost, in_sb3_worker, monitors_around
 
 
 class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstructorArgs, Shielding):
@@ -26,7 +27,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         mode: "blend" or "project".
         penalty: subtracted from the reward per unit of correction, so that the agent does not lean on the shield.
             Put a `Monitor` inside this wrapper to log the reward without it.
-        state: picks the state out of an observation: indices, a key, or a function.
+        state: picks the state out of an observation: indices, a key of it or of `info`, or a function.
         on_alarm: "warn", "fallback" to the safe controller, or "raise" `AlarmError`.
         refit_every: refit after this many steps, again and again.
         memory: how many of the latest transitions to keep for refitting.
@@ -40,6 +41,9 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     >>> sum(env.step([1.0])[4]["cost"] for _ in range(200))
     0.0
     """
+
+    _inner_masks: Any = None
+    _monitors: Any = ()
 
     def __init__(
         self,
@@ -85,6 +89,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset the env, and say in `info` whether it starts in the certified set."""
+        self._monitors = monitors_around(self)
         observation, info = self.env.reset(seed=seed, options=options)
         return observation, self._begin(observation, info)
 
@@ -105,12 +110,15 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             return None, 0.0, False, False, {"shield_alarm": AlarmByPost(str(error))}
 
     def _step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
+        for monitor in self._monitors:
+            for name in vars(monitor).keys() & SETTINGS:
+                setattr(self, name, vars(monitor).pop(name))
         self._supervisor.refit_if_due()
         proposal, applied = self._filter(action, 1)
         given = applied.reshape(self._action_shape).copy()[()]
         observation, reward, terminated, truncated, info = five_values(self.env.step(given))
         self._ended = terminated or truncated
-        code = self._supervisor.observe(self._picker.one(observation)[None])[0]
+        code = self._supervisor.observe(self._picker.one(observation, info)[None])[0]
         charge = self._charge(proposal[0], applied[0]) if self._penalty and code & CHANGED else 0.0
         reward = float(reward) - charge if charge else reward
         return observation, reward, terminated, truncated, self._info(info, code, applied, charge)
@@ -119,6 +127,10 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         """Return which discrete actions would pass unchanged, as sb3-contrib's MaskablePPO expects."""
         return self._masks()[0]
 
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the wrappers around this one. The next reset finds them again."""
+        return {name: value for name, value in vars(self).items() if name != "_monitors"}
+
     def _own_masks(self) -> Array | None:
         return None if self._inner_masks is None else np.array(self._inner_masks(), dtype=bool).reshape(1, -1)
 
@@ -126,7 +138,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         return self._hindsight(self.env.get_wrapper_attr("compute_reward")(achieved_goal, desired_goal, info), info)
 
     def _begin(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
-        state = self._picker.one(observation)
+        state = self._picker.one(observation, info)
         check_width(len(state), self.shield)
         self._started, self._ended = True, False
         return self._info(info, self._supervisor.start(state[None])[0], self._idle())

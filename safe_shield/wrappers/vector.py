@@ -11,9 +11,9 @@ from safe_shield.core.files import PathLike
 from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
-from safe_shield.wrappers.observation import StatePicker, StateSpec
+from safe_shield.wrappers.observation import StatePicker, StateSpec, info_row
 from safe_shield.wrappers.placement import check_width
-from safe_shield.wrappers.shielding import FLAGS, Shielding, as_shield
+from safe_shield.wrappers.shielding import FLAGS, SETTINGS, Shielding, as_shield
 
 _COLUMNS = {key: np.array([flags[key] for flags in FLAGS]) for key in FLAGS[0]}
 
@@ -23,6 +23,8 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
 
     The arguments are those of `SafeShieldWrapper`. The report, the alarm and the memory pool all sub-envs.
     """
+
+    _envs_mask = False
 
     def __init__(
         self,
@@ -51,7 +53,6 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         self._autoreset = AutoresetMode(known or AutoresetMode.NEXT_STEP)
         self._resetting = np.zeros(env.num_envs, dtype=bool)
         self._started = False
-        self._envs: Any = env.unwrapped
         self._envs_mask = (
             self._masked and hasattr(self._envs, "call") and all(self._envs.call("has_wrapper_attr", "action_masks"))
         )
@@ -60,7 +61,7 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         """Reset all sub-envs, or those in `options["reset_mask"]`."""
         rows = np.array((options or {}).get("reset_mask", np.ones(self.num_envs, dtype=bool)))
         observations, info = self.env.reset(seed=seed, options=options)
-        states = self._picker.many(observations, self.num_envs)
+        states = self._picker.many(observations, self.num_envs, info)
         check_width(states.shape[1], self.shield)
         codes, applied = np.zeros(self.num_envs, dtype=int), np.zeros((self.num_envs, self._width), self._action_type)
         self._restart(states, rows, codes, applied)
@@ -76,11 +77,14 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         observations, rewards, terminated, truncated, info = self.env.step(
             applied.reshape(-1, *self._action_shape).copy()
         )
-        states, done = self._picker.many(observations, self.num_envs), np.logical_or(terminated, truncated)
+        states, done = self._picker.many(observations, self.num_envs, info), np.logical_or(terminated, truncated)
         arrived, ended = states, self._autoreset is AutoresetMode.SAME_STEP and done.any()
         if ended:
             arrived = states.copy()
-            arrived[done] = [self._picker.one(info["final_obs"][row]) for row in np.flatnonzero(done)]
+            arrived[done] = [
+                self._picker.one(info["final_obs"][row], info_row(info.get("final_info"), row))
+                for row in np.flatnonzero(done)
+            ]
         stepped = ~self._resetting
         codes = np.array(self._supervisor.observe(np.array(arrived, order="C"), None if stepped.all() else stepped))
         charges = np.zeros(self.num_envs)
@@ -108,10 +112,14 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
 
     def set_attr(self, name: str, values: Any) -> None:
         """Set `penalty` or `mode` here, and anything else in the sub-envs."""
-        if name in ("penalty", "mode"):
+        if name in SETTINGS:
             setattr(self, name, values)
         else:
             self._envs.set_attr(name, values)
+
+    @property
+    def _envs(self) -> Any:
+        return self.env.unwrapped
 
     def _own_masks(self) -> Array | None:
         return np.array(self._envs.call("action_masks"), dtype=bool) if self._envs_mask else None
@@ -131,5 +139,8 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         if self._penalty:
             columns["shield_penalty"] = charges * rows
         if "cost" in inner:
-            columns["cost"] = np.where(inner.get("_cost", True), inner["cost"], columns["cost"])
+            ours = columns.pop("cost")
+            # Several costs for each sub-env stay as they are, with their own mask.
+            if np.ndim(inner["cost"]) == 1:
+                columns["cost"] = np.where(inner.get("_cost", True), inner["cost"], ours)
         return inner | columns | {f"_{key}": rows.copy() for key in columns}

@@ -1,18 +1,28 @@
-"""Envs in other processes: seeing their wrappers, and bringing an alarm home."""
+"""Envs that Stable-Baselines3 runs: finding the settings that it sends them, and bringing an alarm home."""
 
 import inspect
-import re
 from types import FrameType
 from typing import Any
 
 from safe_shield.core.errors import AlarmError
+from safe_shield.wrappers.survey import layers
 
 _SB3_MODULE = "stable_baselines3.common.vec_env.subproc_vec_env"
+_MONITOR_MODULE = "stable_baselines3.common.monitor"
 
 
-def wrapper_names(envs: Any) -> list[str]:
-    """Return the class names around the first env of a `SubprocVecEnv`. Its spec may hold what cannot be sent."""
-    return re.findall(r"<(\w+)(?=<)", envs.env_method("__str__", indices=0)[0])
+def monitors_around(env: Any) -> list[Any]:
+    """Return the Stable-Baselines3 `Monitor` through which `env` is being called, if there is one.
+
+    A vector env's `set_attr` reaches only the outermost wrapper, and `make_vec_env` puts a `Monitor` there. A wrapper
+    holds no reference to those around it, so the call stack is the only place to find it.
+    """
+    found, frame = [], inspect.currentframe()
+    while frame:
+        if frame.f_globals.get("__name__") == _MONITOR_MODULE and "self" in frame.f_locals:
+            found.append(frame.f_locals["self"])
+        frame = frame.f_back
+    return [monitor for monitor in found if any(layer is env for layer in layers(monitor))]
 
 
 def in_sb3_worker() -> bool:

@@ -73,7 +73,8 @@ def read_parquet(path: Path, query: Query) -> Table:
             header = file.schema_arrow.names
             query = query if parts else query.with_plain_time(header, (), str(path))
             check_unpacked(path, 8 * (rows := rows + file.metadata.num_rows) * len(query.columns))
-            found = {column: find_column(column, header, str(part)) for column in query.columns}
+            wanted = {column: _split_component(column, header) for column in query.columns}
+            found = {column: find_column(whole, header, str(part)) for column, (whole, _) in wanted.items()}
             parts.append({column: file.read([header[position]]).column(0) for column, (position, _) in found.items()})
     table = Table(time=query.time)
     for column, (_, name) in found.items():
@@ -82,6 +83,7 @@ def read_parquet(path: Path, query: Query) -> Table:
         values = data.to_numpy()
         if values.dtype == object and column in query.numbers:
             values = _from_objects(data.to_pylist(), name, str(path), query.decimal)
+        name, values = _component(name, values, wanted[column][1], str(path))
         table.add(column, name, as_numbers(values, name, str(path)) if column in query.numbers else values)
     return table
 
@@ -118,14 +120,18 @@ def from_arrays(variables: Mapping[str, Any], query: Query, source: str) -> Tabl
         if values.ndim > 2 or (values.ndim == 2 and values.shape[0] == values.shape[1]):
             raise DataError(f"{source}: {name} has shape {values.shape}, so it is not clear which axis is time.")
         values = values.reshape(len(values), -1) if len(values) == max(values.shape) else values.T
-        if component is not None:
-            if component >= values.shape[1]:
-                raise DataError(
-                    f"{source}: {name} has {values.shape[1]} signals, counted from 0, so no {name}[{component}]."
-                )
-            name, values = f"{name}[{component}]", values[:, component]
+        name, values = _component(name, values, component, source)
         table.add(column, name, as_numbers(values, name, source) if column in query.numbers else values)
     return table
+
+
+def _component(name: str, values: Array, index: int | None, source: str) -> tuple[str, Array]:
+    """Return the name and the values of one signal of a matrix, or for None those of the whole."""
+    if index is None:
+        return name, values
+    if index >= (values := values.reshape(len(values), -1)).shape[1]:
+        raise DataError(f"{source}: {name} has {values.shape[1]} signals, counted from 0, so no {name}[{index}].")
+    return f"{name}[{index}]", values[:, index]
 
 
 def _split_component(column: Column, header: list[str]) -> tuple[Column, int | None]:

@@ -1,5 +1,6 @@
 """From a nonlinear fit to a certificate, and the choice between that fit and a linear one."""
 
+import math
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,7 +19,7 @@ from safe_shield.design.plan.remarks import kept_within, with_its_risk
 from safe_shield.design.plan.search import HIGHEST_RISK
 from safe_shield.design.plan.structure import choose_filters
 from safe_shield.models.diagnostics import Finding, small_share
-from safe_shield.models.excitation import smooth_inputs, within_logged_rate
+from safe_shield.models.excitation import shown_inputs, smooth_inputs, within_logged_rate
 from safe_shield.models.memory_model import hold_out
 from safe_shield.models.nonlinear.coordinates import wrap
 from safe_shield.models.request import Request
@@ -101,19 +102,22 @@ def design_nonlinear(
     axes, n, empty = fit.coordinates, fit.coordinates.n, np.zeros(0)
     steps = wrap(fit.model.predict(fit.points) - fit.points[:, :n], np.array(axes.periodic))
     slowest = float((np.ptp(fit.points[:, :n], axis=0) / (steps.std(axis=0) + np.abs(steps.mean(axis=0)) + 1e-9)).max())
-    backups = Backups(empty, empty, empty, 1, int(np.clip(_CROSSINGS * slowest, _LEAST_HORIZON, MAX_HORIZON // 2)))
-    names = data.state_names, data.action_names, data.transforms
+    shown = shown_inputs(axes.trusted[:, n:], exploring=request.exploring)
+    horizon = int(np.clip(_CROSSINGS * slowest, _LEAST_HORIZON, MAX_HORIZON // 2))
+    backups = Backups(empty, empty, empty, 1, horizon, shown)
+    names = data.state_names, data.action_names, data.wrappers
     draft = NonlinearCertificate(
         replace(request, avoid=()), *names, (), axes, fit.model, fit.errors, backups, 0.0, None, 1.0
     )
     if draft.risk > HIGHEST_RISK:
         raise NonlinearRefusal(
-            f"The plant is nonlinear, and the log is too short for that: its errors amount to only "
-            f"{fit.errors.stretches} independent stretches. Log several times as long."
+            "The plant is nonlinear, and the log is too short for that: its errors amount to only "
+            f"{fit.errors.stretches} independent stretches.",
+            "Log several times as long.",
         )
     with_its_risk(draft, "The plant is nonlinear.")
     inputs = (np.array(request.action_set.bounds())[:, list(axes.inputs)] - axes.origin[n:]) / axes.scale[n:]
-    box, free = np.hstack([draft.state_box(), np.clip(inputs, *axes.trusted[:, n:])]), turning(fit)
+    box, free = np.hstack([draft.state_box(), np.clip(inputs, *shown)]), turning(fit)
     equilibria = find_equilibria(fit, box, free, _HOMES) if (box[0] < box[1]).all() else np.zeros((0, len(axes.scale)))
     rest = np.clip(0.0, *request.safe_set.bounds())
     equilibria = equilibria[request.safe_set.contains(axes.observations(equilibria, rest))]
@@ -122,7 +126,7 @@ def design_nonlinear(
         raise _refusal(draft, fit, box, has_rest=search is not None, steadied=bool(search and search.steadied))
     certificate = _with_spare(replace(draft, backups=found[0], contraction=found[1]), search.samples, planner)
     certificate = with_room(replace(certificate, request=request), planner)
-    verify_nonlinear(certificate)
+    verify_nonlinear(certificate := _with_backup_failures(certificate, fit, planner))
     findings = (*fit.findings, *_confinement(certificate), small_share(certificate.share))
     return with_its_risk(replace(certificate, findings=tuple(filter(None, findings))), "The plant is nonlinear.")
 
@@ -135,6 +139,24 @@ def _with_spare(certificate: NonlinearCertificate, samples: Array, planner: Make
         with suppress(InfeasibleError):
             if (planner(wider).lengths(samples) > 0).sum() >= _KEPT_ROOM * covered:
                 return wider
+    return certificate
+
+
+def _with_backup_failures(
+    certificate: NonlinearCertificate, fit: NonlinearFit, planner: MakePlanner
+) -> NonlinearCertificate:
+    """Count in the risk how often a plan that fitted leaves the next step with none."""
+    errors, model = certificate.errors, certificate.model
+    ahead = wrap(model.predict(fit.points), np.array(fit.coordinates.periodic))
+    shares = fit.residuals @ errors.directions.T / errors.at(fit.points, ahead, model.leverage(fit.points))[0]
+    starts = np.vstack([allowed_states(certificate, certificate.state_box(), _COUNTED)[0], ahead[:_COUNTED]])
+    failures = math.ceil(planner(certificate).failure_rate(starts, shares) * errors.stretches)
+    certificate = replace(certificate, errors=replace(errors, misses=errors.misses + failures))
+    if certificate.risk > HIGHEST_RISK:
+        raise NonlinearRefusal(
+            "The plant is nonlinear, and even on its own fit the backups too often fail to keep it within the limits.",
+            "Log longer near where the plant can rest, and measure any hidden state.",
+        )
     return certificate
 
 
@@ -153,6 +175,7 @@ def _confinement(certificate: NonlinearCertificate) -> tuple[Finding, ...]:
     axes, request, n = certificate.coordinates, certificate.request, certificate.coordinates.n
     inputs = np.array(request.action_set.bounds())[:, list(axes.inputs)]
     limits = np.hstack([axes.origin[:n] + axes.scale[:n] * certificate.state_box(trusted=False), inputs])
+    limits[:, :n] = np.where(axes.periodic, limits[:, :n], request.within_sight()[:, list(axes.picks)])
     limits[:, axes.pairs] = [[-np.inf], [np.inf]]
     trusted, advice = axes.origin + axes.scale * axes.trusted, "Log over a wider range, or refit as the agent explores."
     return kept_within(certificate.signal_names, limits, trusted, advice)
@@ -166,19 +189,19 @@ def _refusal(
     worst = int(shares.argmax())
     if shares[worst] > 0.05 and sizes[:, worst].max() > _SPIKY * np.median(sizes[:, worst]):
         return ContactRefusal(
-            f"{names[worst]} jumps in a way that no smooth model predicts, as at a contact, an impact or a hard "
-            "stop. Keep the limits clear of where that happens, if you can."
+            f"{names[worst]} jumps in a way that no smooth model predicts, as at a contact, an impact or a hard stop.",
+            "Keep the limits clear of where that happens, if you can.",
         )
     if not has_rest:
-        cause = (
-            "by its fit it cannot rest anywhere that is within the limits and near the log, so no plan has anywhere to "
-            "end. Check the limits, and log the plant at rest within them."
-        )
+        cause = "by its fit it cannot rest anywhere within the limits and near the log, so no plan has anywhere to end."
+        remedy = "Check the limits, and log the plant at rest within them."
     elif not steadied:
-        cause = "no input steadies it where it can rest. Give no limits to a clock, a budget or a set point."
+        cause = "no input steadies it where it can rest."
+        remedy = "Give no limits to a clock, a budget or a set point."
     else:
         cause = (
-            f"its fit errs too much for any backup: in one step, {names[worst]} misses by up to "
-            f"{shares[worst]:.1%} of its range. Log longer near where the plant can rest, and measure any hidden state."
+            f"its fit errs too much for any backup: in one step, {names[worst]} misses by up to {shares[worst]:.1%} of "
+            "its range."
         )
-    return NonlinearRefusal(f"The plant is nonlinear, and {cause} No remedy was tried.")
+        remedy = "Log longer near where the plant can rest, and measure any hidden state."
+    return NonlinearRefusal(f"The plant is nonlinear, and {cause}", remedy, "No remedy was tried.")

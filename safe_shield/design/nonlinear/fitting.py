@@ -12,7 +12,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.design.nonlinear.observations import candidates
 from safe_shield.design.nonlinear.selection import ENOUGH, Dictionary, Selection, Term, goes_round
 from safe_shield.models.diagnostics import Finding
-from safe_shield.models.excitation import EXPLORING_REACH
+from safe_shield.models.excitation import EXPLORING_REACH, INPUT_REACH
 from safe_shield.models.nonlinear.coordinates import Coordinates, wrap
 from safe_shield.models.nonlinear.error_map import ErrorMap, grow_tree, measure_errors
 from safe_shield.models.nonlinear.terms import POWER, TermModel, factor_values, term_values
@@ -27,8 +27,8 @@ _OUTSIDE = 0.1
 _HELPS, _TELLS_SIZE, _NOTICED = 1.02, 0.5, 1e-3
 # An error of this many times the median is a spike.
 _SPIKE, _REWEIGHINGS, _PASSES = 7.0, 6, 3
-# Plans keep within these multiples of the logged range: of a state in a nonlinear term, of another, and of an input.
-_REACH = (1.3, 2.0, 1.05)
+# Plans keep within these multiples of the logged range: of a state in a nonlinear term, and of another.
+_REACH = (1.3, 2.0)
 _FOLLOWS = 1e-4
 _FEEDBACK_TERMS, _MOSTLY_FEEDBACK = 12, 0.5
 
@@ -78,7 +78,9 @@ def fit_nonlinear(data: Transitions, request: Request, rows: Array | None = None
             break
     model = replace(model, carried=usable[: axes.n].astype(float))
     seen = np.vstack([points, np.hstack([after[:, states], points[:, axes.n :]])])
-    trusted = _trusted(axes, words, chosen, seen, EXPLORING_REACH if request.exploring else _REACH[2])
+    trusted = _trusted(axes, words, chosen, seen, EXPLORING_REACH if request.exploring else INPUT_REACH)
+    visible = (request.visible()[:, list(axes.picks)] - axes.origin[: axes.n]) / axes.scale[: axes.n]
+    trusted[:, : axes.n] = np.where(axes.periodic, trusted[:, : axes.n], np.clip(trusted[:, : axes.n], *visible))
     return NonlinearFit(replace(axes, trusted=trusted), model, errors, findings, rows, points, residuals)
 
 
@@ -178,8 +180,8 @@ def _feedback_terms(
     own = _robust_fit(factor_values(words.factors, points), terms, inputs)[0].std(axis=0) / inputs.std(axis=0)
     for index in np.flatnonzero(own < _FOLLOWS * 10):
         raise DataError(
-            f"The input {names[axes.inputs[index]]} never moved on its own, but only as a function of the states. Add "
-            "random changes to it while logging."
+            f"The input {names[axes.inputs[index]]} never moved on its own, but only as a function of the states.",
+            "Add random changes to it while logging.",
         )
     return terms if own.min() < _MOSTLY_FEEDBACK else []
 
@@ -224,7 +226,7 @@ def _fit(
 
 def _trusted(axes: Coordinates, words: Dictionary, terms: list[Term], points: Array, input_reach: float) -> Array:
     curved = [words.signals[index] for term in terms if not _is_linear(words, term) for index in term]
-    reach = np.where(np.isin(range(points.shape[1]), curved), *_REACH[:2])
+    reach = np.where(np.isin(range(points.shape[1]), curved), *_REACH)
     reach[axes.n :] = input_reach
     box = (points.max(axis=0) + points.min(axis=0)) / 2 + np.outer([-0.5, 0.5], reach * np.ptp(points, axis=0))
     for signal in np.flatnonzero(axes.periodic):

@@ -40,7 +40,7 @@ def candidates(data: Transitions, request: Request) -> tuple[Coordinates, Array,
             middle = np.arctan2(*data.states[:, both[::-1]].mean(axis=0))
             binds = tied[both].any() or low[both].max() > -1 or high[both].min() < 1
             rows.append((*both, True, binds, round(middle / (np.pi / 2)) * np.pi / 2, np.pi))
-        elif turn := _turn(values, data.next_states[:, entry]):
+        elif turn := wrapping_period(values, data.next_states[:, entry]):
             middle = round(float(values.min() + values.max()) / turn) * turn / 2
             binds = tied[entry] or high[entry] - low[entry] < turn * (1 - RANK_TOLERANCE)
             rows.append((entry, -1, True, binds, middle, turn / 2))
@@ -82,7 +82,7 @@ def _pairs(states: Array, entries: Array) -> dict[int, int]:
     return found
 
 
-def _turn(now: Array, then: Array) -> float:
+def wrapping_period(now: Array, then: Array) -> float:
     """Return the period of a signal that jumps from one end of its range to the other, and else moves little; or 0."""
     span, steps = float(np.ptp(np.append(now, then))), np.abs(then - now)
     jumps = steps > span / 2

@@ -30,6 +30,9 @@ class Planner(Protocol):
     def lengths(self, states: Array) -> Array:
         """Return the length of the plan, or 0, from these scaled states."""
 
+    def failure_rate(self, starts: Array, error_shares: Array) -> float:
+        """Return the share of certified steps, on the model, after which no plan fits."""
+
 
 MakePlanner = Callable[[NonlinearCertificate], Planner]
 
@@ -78,7 +81,7 @@ class BackupSearch:
         homes, costs, efforts, rates = (np.concatenate(each) for each in zip(*parts, strict=True))
         longest = int(max(trial.lengths.max() for trial in chosen))
         horizon = min(max(2 * longest, 60), self._draft.backups.horizon)
-        return Backups(homes, costs, efforts, len(chosen), horizon), float(rates[0])
+        return Backups(homes, costs, efforts, len(chosen), horizon, self._draft.backups.input_box), float(rates[0])
 
     def _best(self, chosen: list[_Trial]) -> _Trial:
         """Try a few homes and weights, and then move one weight at a time."""

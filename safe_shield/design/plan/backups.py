@@ -7,6 +7,7 @@ from safe_shield.core.arrays import Array, spectral_radius
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.geometry import analytic_centre, deepest_point
 from safe_shield.core.limits import DESIGN_PADDING
+from safe_shield.models.excitation import shown_inputs
 from safe_shield.models.memory_model import MemoryModel
 from safe_shield.models.request import Request
 from safe_shield.models.signals import Signals
@@ -21,9 +22,10 @@ _STATE_WEIGHT = 1e-9
 
 
 def backup_box(signals: Signals, request: Request) -> Array:
-    """Return the scaled inputs that the backup may use, as two rows: a box inside the action set."""
+    """Return the scaled inputs that the backup may use, as two rows: logged ones, inside the action set."""
     p, m, _ = signals.counts
     box, scale = signals.input_box(request.action_set), signals.scale[p : p + m]
+    box = np.clip(box, *shown_inputs(signals.trusted[:, p:], exploring=request.exploring))
     if request.discrete:
         return box + np.outer([-DISCRETE_OVERSHOOT, DISCRETE_OVERSHOOT], 1 / scale)
     rows = request.action_set.F[:, list(signals.inputs)] * scale
@@ -37,8 +39,8 @@ def backup_box(signals: Signals, request: Request) -> Array:
     middle, size, _ = deepest_point(rows / sizes[:, None], bounds / sizes)
     if size <= DESIGN_PADDING:
         raise InfeasibleError(
-            "The action set ties inputs together, which a plan shield cannot follow. Leave one of them out of the "
-            "log and compute it from the others."
+            "The action set ties inputs together, which a plan shield cannot follow.",
+            "Leave one of them out of the log and compute it from the others.",
         )
     return middle + np.outer([-1, 1], half) * size * (1 - DESIGN_PADDING)
 
@@ -56,15 +58,17 @@ def centres(model: MemoryModel, signals: Signals, request: Request, box: Array, 
     if (miss := np.abs(balance @ base - model.constant)).max() > 1e-12:
         raise InfeasibleError(
             f"The plant has no equilibrium: {names[miss.argmax()]} drifts whatever the inputs are, like a clock or a "
-            "budget. Leave it out of the states, or give it no limits."
+            "budget.",
+            "Leave it out of the states, or give it no limits.",
         )
     rows, bounds = _room_rows(signals, request, box)
     start, depth, weights = deepest_point(rows @ directions, bounds - rows @ base)
     if depth <= DESIGN_PADDING:
         binding = " and ".join(names[index] for index in np.flatnonzero(weights @ np.abs(rows) > 1e-9))
         raise InfeasibleError(
-            f"No equilibrium lies strictly inside the limits and near the log: by the fit, the plant cannot rest "
-            f"within the ranges of {binding}. Check those limits, and log the plant at rest within them."
+            "No equilibrium lies strictly inside the limits and near the log: by the fit, the plant cannot rest "
+            f"within the ranges of {binding}.",
+            "Check those limits, and log the plant at rest within them.",
         )
     central = base + directions @ analytic_centre(rows @ directions, bounds - rows @ base, start)
     whitened = model.whiten @ spread_out

@@ -17,6 +17,7 @@ from safe_shield.design.plan.search import BackupSearch
 from safe_shield.design.plan.signal_choice import choose_signals, confine
 from safe_shield.design.plan.structure import choose_filters, prior_weight
 from safe_shield.models.diagnostics import NONLINEAR, SMALL_SET, Finding, residual_findings, small_share, smooth_finding
+from safe_shield.models.empirical_tails import tail_widening
 from safe_shield.models.excitation import smooth_inputs, usual_need, within_logged_rate
 from safe_shield.models.filters import Filters
 from safe_shield.models.memory_model import NOISE_FLOOR, HeldOut, MemoryModel, bounded_fit, fit_memory, hold_out
@@ -53,7 +54,10 @@ def design_plan(source: Source, request: Request, planner: MakePlanner) -> PlanC
 def _from_any_signals(source: Transitions, request: Request, planner: MakePlanner) -> PlanCertificate:
     count = source.states.shape[1] + source.actions.shape[1]
     if len(source) < _LEAST_ROWS + _ROWS_PER_SIGNAL * count:
-        raise DataError(f"The log is too short: it has {len(source)} samples. {usual_need(count)}")
+        raise DataError(
+            f"The log is too short: it has {len(source)} samples.",
+            usual_need(count),
+        )
     signals, findings = choose_signals(source, request, limited_only=False)
     try:
         return _from_log(source, request, signals, findings, planner)
@@ -89,7 +93,10 @@ def _from_log(
     smooth &= ~within_logged_rate(data, request.rates())[list(signals.inputs)]
     lags = int(request.action_rate is not None)
     if lags and (~data.starts).sum() < _LEAST_ROWS:
-        raise DataError("A rate limit needs a log of consecutive steps, and this one has too few. Log longer episodes.")
+        raise DataError(
+            "A rate limit needs a log of consecutive steps, and this one has too few.",
+            "Log longer episodes.",
+        )
     structures = choose_filters(outputs, inputs, targets, data.starts, needs_lag=bool(smooth.any()), least_delay=lags)
     if not structures:
         raise lockstep(_draft(data, request, signals, findings, None).signal_names, np.hstack([outputs, inputs]))
@@ -121,7 +128,7 @@ def _graded(draft: PlanCertificate, fits: list[_Fitted], planner: MakePlanner, *
         proved, refusals = _best(_provable(draft, fits), planner)
         if proved is not None:
             return _with_wider_choice(proved, fits, planner)
-        why = str(refusals[0]).partition(". ")[0] + "." if refusals else why
+        why = refusals[0].cause if refusals else why
     else:
         why = "The noise is not taken to be Gaussian."
     measured, refusals = _best(_measurable(draft, fits), planner)
@@ -138,6 +145,8 @@ def _provable(draft: PlanCertificate, fits: list[_Fitted]) -> Iterator[_Entry]:
         filters = fit.model.filters
         model = bounded_fit(filters, fit.regressors, fit.targets, draft.request.delta * prior_weight(filters))
         if model is not None:
+            widening = tail_widening(model.residuals(fit.regressors, fit.targets), draft.request.risk)
+            model = replace(model, spread=model.spread * widening, error=model.error / widening)
             yield replace(draft, model=model), fit.regressors, None
 
 
@@ -211,7 +220,7 @@ def _draft(
 ) -> PlanCertificate:
     """Return a certificate that still lacks its backup, which is searched with the obstacles left out."""
     request = replace(request, avoid=())
-    extra, transforms = (source.disturbance_names, source.transforms) if isinstance(source, Transitions) else ((), None)
+    extra, transforms = (source.disturbance_names, source.wrappers) if isinstance(source, Transitions) else ((), None)
     states, actions = plant_names(source)
     missing: Any = None
     return PlanCertificate(request, states, actions, extra, transforms, findings, signals, model, missing, None, 0.0)

@@ -9,6 +9,7 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import UnanswerableError
 from safe_shield.design.plan.room import MakePlanner
 from safe_shield.design.plan.search import BackupSearch
+from safe_shield.models.excitation import INPUT_REACH
 from safe_shield.models.filters import Filters
 from safe_shield.models.memory_model import NOISE_FLOOR, MemoryModel
 from safe_shield.models.signals import ANYWHERE, Signals
@@ -46,7 +47,11 @@ def plan_from_polytope(old: Certificate, reached: Array, planner: MakePlanner) -
     )
     box = (reached - frame.origin) / frame.scale
     box[:, :n] = box[:, :n].mean(axis=0) + np.outer([-0.5, 0.5], _REACH * np.ptp(box[:, :n], axis=0))
+    # The polytope has margins for inputs past its log. A plan keeps to the logged ones instead.
+    gaps = 0.0 if noise.shortfall is None else np.abs(noise.shortfall).sum(axis=0) / np.abs(fit.B).sum(axis=0)
+    box[:, n:] = box[:, n:].mean(axis=0) + np.outer([-1, 1], INPUT_REACH * (np.ptp(box[:, n:], axis=0) / 2 - gaps))
     trusted = np.outer([-ANYWHERE, ANYWHERE], np.ones(n + m)) if fit.exact or old.request.linear else box
+    trusted[:, :n] = np.clip(trusted[:, :n], *frame.states(old.request.visible()))
     signals = Signals(tuple(range(n)), tuple(range(m)), np.zeros(m), frame.origin, frame.scale, np.zeros(n), trusted)
     missing: Any = None
     names = old.state_names, old.action_names, (), old.transforms

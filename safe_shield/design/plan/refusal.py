@@ -53,8 +53,8 @@ def no_room(draft: PlanCertificate, miss: Miss, *, measured: bool) -> Infeasible
         ("doubt about the model", "Log longer, and move each input across its range, sometimes suddenly."),
     ][int(np.argmax([miss.noise[row], miss.bounded[row], miss.fit[row]]))]
     return InfeasibleError(
-        f"Even at rest, the best backup needs {miss.load:.2g} times the room that {name} has, mostly for {cause}. "
-        f"{advice}"
+        f"Even at rest, the best backup needs {miss.load:.2g} times the room that {name} has, mostly for {cause}.",
+        advice,
     )
 
 
@@ -67,7 +67,8 @@ def no_stable_backup(draft: PlanCertificate) -> InfeasibleError:
     worst = int(np.argmin(np.where(np.abs(rates) > 0.999, grip, np.inf)))
     return InfeasibleError(
         f"There is no stable backup: {draft.signal_names[np.abs(modes[:p, worst]).argmax()]} drifts or grows in a way "
-        "that no input acts on. If it is a clock, a budget or a set point, give it no limits; otherwise add an input."
+        "that no input acts on.",
+        "If it is a clock, a budget or a set point, give it no limits; otherwise add an input.",
     )
 
 
@@ -77,7 +78,8 @@ def unsure_backup(draft: PlanCertificate) -> InfeasibleError:
     n = model.filters.size
     doubt = np.linalg.norm(model.whiten[:, n : n + m], axis=0)
     return InfeasibleError(
-        "There is no stable backup that the log vouches for: within the doubt about the model, each one could let the "
-        f"plant run away. Either no input acts on a drifting state, or {draft.signal_names[p + int(doubt.argmax())]} "
-        "moved too little on its own, apart from feedback. Log longer, with sudden random changes added to each input."
+        "There is no stable backup that the log vouches for: within the doubt about the model, each one could let "
+        "the plant run away.",
+        f"Either no input acts on a drifting state, or {draft.signal_names[p + int(doubt.argmax())]} moved too little "
+        "on its own, apart from feedback. Log longer, with sudden random changes added to each input.",
     )

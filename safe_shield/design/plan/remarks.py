@@ -7,6 +7,7 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
+from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.models.diagnostics import SMALL_SET, Finding
@@ -24,8 +25,9 @@ def with_its_risk(certificate: _Measured, why: str) -> _Measured:
     if request.risk_stated and risk > request.risk:
         rounded_up = np.ceil(risk / (unit := 10.0 ** (np.floor(np.log10(risk)) - 1))) * unit
         raise UnsupportedRiskError(
-            f"The log cannot support a risk of {request.risk:.3g} per step. It supports risk={rounded_up:.2g} per "
-            f"step, measured on errors that the fit never saw: state that, or no risk at all. No proof holds. {why}"
+            f"The log cannot support a risk of {request.risk:.3g} per step.",
+            f"It supports risk={rounded_up:.2g} per step, measured on errors that the fit never saw: state that, or "
+            f"no risk at all. No proof holds. {why}",
         )
     if request.risk_stated:
         return certificate
@@ -43,6 +45,7 @@ def confinement(data: Transitions, request: Request, signals: Signals) -> tuple[
     chosen = [*signals.outputs, *(request.safe_set.dim + index for index in signals.inputs)]
     limits = np.hstack([request.safe_set.bounds(), request.action_set.bounds()])[:, chosen]
     trusted = signals.origin[: len(chosen)] + signals.scale[: len(chosen)] * signals.trusted
+    limits[:, : len(signals.outputs)] = request.within_sight()[:, list(signals.outputs)]
     advice = "Log over a wider range or refit; if you know that the plant is linear, say linear=True (--linear)."
     return kept_within([(*data.state_names, *data.action_names)[index] for index in chosen], limits, trusted, advice)
 
@@ -52,13 +55,11 @@ def kept_within(names: list[str], limits: Array, trusted: Array, advice: str) ->
     spans = [
         f"{name} within {max(bottom, low):.4g} to {min(top, high):.4g}"
         for name, (low, high), (bottom, top) in zip(names, limits.T, trusted.T, strict=True)
-        if -np.inf < low < bottom or top < high < np.inf
+        if any(RANK_TOLERANCE * (top - bottom) < cut < np.inf for cut in (bottom - low, high - top))
     ]
     if not spans:
         return ()
-    problem = (
-        f"The limits reach far beyond the log, which says little there, so the shield keeps {', '.join(spans[:6])}."
-    )
+    problem = f"The limits reach beyond the log, which says little there, so the shield keeps {', '.join(spans[:6])}."
     return (Finding(SMALL_SET, problem, advice),)
 
 
@@ -67,6 +68,6 @@ def lockstep(names: list[str], values: Array) -> DataError:
     weights = np.linalg.svd(values - values.mean(axis=0), full_matrices=False)[2][-1]
     tied = ", ".join(name for name, weight in zip(names, weights, strict=True) if abs(weight) > 0.02)
     return DataError(
-        f"These signals never moved on their own, but only in lockstep: {tied}. If one is an input, add random changes "
-        "to it while logging; otherwise drop one of them."
+        f"These signals never moved on their own, but only in lockstep: {tied}.",
+        "If one is an input, add random changes to it while logging; otherwise drop one of them.",
     )

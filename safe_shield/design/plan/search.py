@@ -218,7 +218,8 @@ class BackupSearch:
         if self._most_stretches and draft.request.delta ** (1 / self._most_stretches) < 1 - HIGHEST_RISK:
             return InfeasibleError(
                 f"The log is too short: the plant is so slow that it holds only {self._most_stretches} independent "
-                "stretches, too few for any promise. Log several times as long."
+                "stretches, too few for any promise.",
+                "Log several times as long.",
             )
         return no_stable_backup(draft) if self._least_gain == np.inf else unsure_backup(draft)
 

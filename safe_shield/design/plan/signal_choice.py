@@ -24,8 +24,8 @@ from safe_shield.models.sources import LinearModel, Source, plant_names
 
 # A goal changes on at most this share of steps, and then by at least this share of its range.
 _RARE, _JUMP = 0.05, 0.12
-# Where the log shows that the plant is not linear, outputs and inputs keep within these multiples of their range.
-_NONLINEAR_REACH = (1.3, 1.05)
+# Where the log shows that the plant is not linear, outputs keep within this multiple of their range.
+_NONLINEAR_REACH = 1.3
 
 
 def choose_signals(source: Source, request: Request, *, limited_only: bool) -> tuple[Signals, tuple[Finding, ...]]:
@@ -36,7 +36,10 @@ def choose_signals(source: Source, request: Request, *, limited_only: bool) -> t
     frame, n = choose_scaling(source, *np.hstack([states, actions])), len(state_names)
     limited, findings = request.safe_set.F.any(axis=0) | request.fenced_states(), []
     if not limited.any():
-        raise InfeasibleError("The safe set limits no state, so there is nothing to guard. Give at least one limit.")
+        raise InfeasibleError(
+            "The safe set limits no state, so there is nothing to guard.",
+            "Give at least one limit.",
+        )
     if isinstance(source, LinearModel):
         outputs, moved, held = np.ones(n, bool), actions[1] > actions[0], np.nan_to_num(actions[0], neginf=0.0)
     else:
@@ -57,15 +60,17 @@ def choose_signals(source: Source, request: Request, *, limited_only: bool) -> t
 
 
 def confine(signals: Signals, data: Transitions, request: Request, *, nonlinear: bool) -> Signals:
-    """Keep plans to where the log gives evidence, unless the user vouches for linearity."""
-    if request.linear:
-        return signals
-    p, m, _ = signals.counts
-    values = np.hstack(signals.scaled(data)[:2])[:, : p + m]
-    middle, half = (values.max(axis=0) + values.min(axis=0)) / 2, np.ptp(values, axis=0) / 2
-    outputs, inputs = _NONLINEAR_REACH if nonlinear else (trusted_reach(len(data)), INPUT_REACH)
-    half *= np.repeat((outputs, EXPLORING_REACH if request.exploring else inputs), (p, m))
-    return replace(signals, trusted=np.clip([middle - half, middle + half], -ANYWHERE, ANYWHERE))
+    """Keep plans to where the sensors see and, unless the user vouches for linearity, where the log has evidence."""
+    (p, m, _), trusted = signals.counts, signals.trusted.copy()
+    if not request.linear:
+        values = np.hstack(signals.scaled(data)[:2])[:, : p + m]
+        middle, half = (values.max(axis=0) + values.min(axis=0)) / 2, np.ptp(values, axis=0) / 2
+        half[:p] *= _NONLINEAR_REACH if nonlinear else trusted_reach(len(data))
+        half[p:] *= EXPLORING_REACH if request.exploring else INPUT_REACH
+        trusted = np.clip([middle - half, middle + half], -ANYWHERE, ANYWHERE)
+    visible = (request.visible()[:, list(signals.outputs)] - signals.origin[:p]) / signals.scale[:p]
+    trusted[:, :p] = np.clip(trusted[:, :p], *visible)
+    return replace(signals, trusted=trusted)
 
 
 def _modelled_states(data: Transitions, request: Request, scale: Array, limited: Array, limited_only: bool) -> Array:
@@ -75,12 +80,16 @@ def _modelled_states(data: Transitions, request: Request, scale: Array, limited:
     for index in np.flatnonzero(limited & (spans <= RANK_TOLERANCE * scale)):
         raise DataError(
             f"The state {data.state_names[index]} never moved in the log, so the log cannot say what keeps it within "
-            "its limits. Check its sensor; if it is a goal or a setting, give it no limits."
+            "its limits.",
+            "Check its sensor; if it is a goal or a setting, give it no limits.",
         )
     goals = np.array([is_goal(*each) for each in zip(changes.T, np.maximum(spans, 2 * scale * limited), strict=True)])
     goals &= ~mixed
     if not (kept := limited & ~goals).any():
-        raise DataError("Every state with a limit changes only in rare jumps, like a set point. Check the columns.")
+        raise DataError(
+            "Every state with a limit changes only in rare jumps, like a set point.",
+            "Check the columns.",
+        )
     clocks = np.ptp(changes, axis=0) <= RANK_TOLERANCE * scale
     return kept if limited_only else _with_causes(data, kept, ~limited & ~goals & ~clocks)
 
@@ -108,19 +117,20 @@ def moved_inputs(data: Transitions, scale: Array, limits: Array) -> tuple[Array,
     moved, held = np.ptp(data.actions, axis=0) > RANK_TOLERANCE * scale, data.actions[0]
     if not moved.any():
         raise DataError(
-            f"The log never moved {', '.join(data.action_names)}, so it cannot show what an action does. Log data in "
-            "which each input varies on its own, across its range."
+            f"The log never moved {', '.join(data.action_names)}, so it cannot show what an action does.",
+            "Log data in which each input varies on its own, across its range.",
         )
     for index in np.flatnonzero(moved_only_by_rounding(data)):
         raise DataError(
             f"The input {data.action_names[index]} never moved on its own: apart from the rounding of the log, it "
-            "follows the other signals. Add random changes to it while logging."
+            "follows the other signals.",
+            "Add random changes to it while logging.",
         )
     outside = np.abs(np.clip(held, *limits) - held) > RANK_TOLERANCE * scale
     for index in np.flatnonzero(np.where(moved, limits[0] == limits[1], outside)):
         raise InfeasibleError(
-            f"The limits of {data.action_names[index]} pin it or leave out the only value that the log has. Give it "
-            "a range that holds its logged values."
+            f"The limits of {data.action_names[index]} pin it or leave out the only value that the log has.",
+            "Give it a range that holds its logged values.",
         )
     return moved, np.clip(held, *limits)
 
@@ -131,8 +141,8 @@ def _disturbance_box(data: Transitions, request: Request) -> tuple[Array, Array]
     low, high = request.disturbance_set.bounds()
     for index in np.flatnonzero(np.ptp(data.disturbances, axis=0) <= RANK_TOLERANCE * (high - low)):
         raise DataError(
-            f"The disturbance {data.disturbance_names[index]} never moved in the log, so its effect is unknown. "
-            "Log it while it varies, or leave it out."
+            f"The disturbance {data.disturbance_names[index]} never moved in the log, so its effect is unknown.",
+            "Log it while it varies, or leave it out.",
         )
     return low, high
 

@@ -25,8 +25,9 @@ def contractive_set(problem: ControlProblem, gain: Array) -> Array:
         room = problem.contraction - problem.disturbance.margins(frontier)
         if room.min() <= 0:
             raise InfeasibleError(
-                "The noise is too large for the set: its margins, added up over the slow response of the plant, "
-                "use up a limit. Widen the limits, allow a larger risk, or log more data."
+                "The noise is too large for the set: its margins, added up over the slow response of the plant, use "
+                "up a limit.",
+                "Widen the limits, allow a larger risk, or log more data.",
             )
         added = []
         for row in frontier @ closed_loop / room[:, None]:
@@ -45,6 +46,6 @@ def cap_error(closed_loop: Array) -> InfeasibleError:
     """Return the error for a closed loop that is too slow."""
     return InfeasibleError(
         f"The constraint iteration hit its cap of {MAX_ITERATIONS} steps or {MAX_FACETS} facets: the closed loop has "
-        f"an eigenvalue of modulus {spectral_radius(closed_loop):.6f}, too near 1. Use a longer sampling period, "
-        "wider input limits or fewer states; more data or a larger risk will not help."
+        f"an eigenvalue of modulus {spectral_radius(closed_loop):.6f}, too near 1.",
+        "Use a longer sampling period, wider input limits or fewer states; more data or a larger risk will not help.",
     )

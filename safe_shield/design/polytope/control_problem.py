@@ -103,7 +103,7 @@ def _equilibria(fit: Fit, drift: Array) -> tuple[Array, Array]:
     base = np.linalg.lstsq(rows, targets, rcond=1e-12)[0]
     if np.abs(rows @ base - targets).max() > _NEGLIGIBLE * (1 + np.abs(base).max()):
         raise InfeasibleError(
-            "The plant has no equilibrium and cannot be stabilised: it drifts in a direction that no input acts on. "
-            "More data, a larger risk or wider limits will not help; add an input, or leave the drifting state out."
+            "The plant has no equilibrium and cannot be stabilised: it drifts in a direction that no input acts on.",
+            "More data, a larger risk or wider limits will not help; add an input, or leave the drifting state out.",
         )
     return base, null_space(rows, rcond=1e-12)

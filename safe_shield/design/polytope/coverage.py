@@ -5,33 +5,30 @@ import numpy as np
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.polytope.multipliers import support_weights
 from safe_shield.models.diagnostics import BEYOND_THE_LOG, Finding, small_share
-from safe_shield.models.excitation import INPUT_REACH, trusted_reach
+from safe_shield.models.excitation import trusted_reach
 from safe_shield.models.sources import Source
 from safe_shield.proof.certificate import Certificate
 
 # Where a limit is missing, the design itself ends the set at about this many times the logged range.
 _OPEN_REACH = 4.2
-_INPUT_LEEWAY = 1.1
 
 
-def coverage_findings(certificate: Certificate, source: Source) -> tuple[Finding, ...]:
-    """Return what there is to say about the size of the certified set."""
+def coverage_findings(certificate: Certificate, source: Source, input_reach: float) -> tuple[Finding, ...]:
+    """Return what there is to say about the size of the set, whose margins hold up to `input_reach`."""
     unsure = not certificate.request.linear
-    far = _beyond_the_log(certificate, source) if unsure and isinstance(source, Transitions) else None
+    far = _beyond_the_log(certificate, source, input_reach) if unsure and isinstance(source, Transitions) else None
     small = small_share(None if certificate.stacking.depth else certificate.share)
     return tuple(finding for finding in (far, small) if finding is not None)
 
 
-def _beyond_the_log(certificate: Certificate, data: Transitions) -> Finding | None:
+def _beyond_the_log(certificate: Certificate, data: Transitions, input_reach: float) -> Finding | None:
     frame, request, p, n = certificate.frame, certificate.request, certificate.stacking.outputs, certificate.frame.n
     chosen = np.r_[:p, n : len(frame.scale)]
     logged = frame.points(data.states, data.actions)[:, chosen]
     middle, half = (logged.max(axis=0) + logged.min(axis=0)) / 2, np.ptp(logged, axis=0) / 2
     ends = np.array([certificate.support.low, certificate.support.high])[:, chosen]
     is_open = ~np.isfinite(np.ptp(request.safe_set.bounds(), axis=0))
-    allowed = np.append(
-        np.maximum(trusted_reach(len(data)), _OPEN_REACH * is_open), [INPUT_REACH * _INPUT_LEEWAY] * (len(chosen) - p)
-    )
+    allowed = np.append(np.maximum(trusted_reach(len(data)), _OPEN_REACH * is_open), [input_reach] * (len(chosen) - p))
     if request.discrete:
         ends[:, p:] = middle[p:]
     for side, axis in zip(*np.nonzero((np.abs(ends - middle) > allowed * half)[:, :p]), strict=True):
@@ -46,7 +43,7 @@ def _beyond_the_log(certificate: Certificate, data: Transitions) -> Finding | No
     name = (certificate.state_names[:p] + certificate.action_names)[worst]
     return Finding(
         BEYOND_THE_LOG,
-        f"The shield lets {name} go {reaches[worst]:.2g} times as far as the log does, and the log cannot show that "
+        f"The shield lets {name} go {reaches[worst]:.3g} times as far as the log does, and the log cannot show that "
         "the plant is linear out there.",
         "Log over the range that will be used or narrow the limits; if you know that the plant is linear, say "
         "linear=True (--linear).",

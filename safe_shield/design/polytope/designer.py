@@ -13,6 +13,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.design.polytope.control_problem import ControlProblem
 from safe_shield.design.polytope.growth import grow
 from safe_shield.design.polytope.multipliers import multipliers
+from safe_shield.design.polytope.precautions import Precautions
 from safe_shield.design.polytope.synthesis import Synthesis
 from safe_shield.models.data_region import user_limits
 from safe_shield.models.diagnostics import Finding
@@ -49,7 +50,7 @@ class Designer:
     def __init__(self, source: Source, request: Request, stacking: Stacking) -> None:
         self.request, self.stacking = request, stacking
         self.state_names, self.action_names = plant_names(source)
-        self.transforms = source.transforms if isinstance(source, Transitions) else None
+        self.transforms = source.wrappers if isinstance(source, Transitions) else None
         self.low, self.high = self._limits_box()
         self._check_sample_count(source)
         self.frame = choose_scaling(source, self.low, self.high)
@@ -59,7 +60,9 @@ class Designer:
 
         Volume gained far out along an open side would be paid for with wider margins at the limits that matter.
         """
-        limits = (np.array([self.low, self.high]) - self.frame.origin) / self.frame.scale
+        limits, outputs = np.array([self.low, self.high]), self.stacking.outputs
+        limits[:, :outputs] = np.clip(limits[:, :outputs], *self.request.visible())
+        limits = (limits - self.frame.origin) / self.frame.scale
         far, is_open = np.clip(limits, -_FAR_HORIZON, _FAR_HORIZON), np.abs(limits) > _FAR_HORIZON
         if fit.exact or not is_open.any():
             return [far]
@@ -70,13 +73,16 @@ class Designer:
         self._check_sample_count(source)
         fit = fit_plant(source, self.frame, intercept=self.request.offset)
         if self.request.discrete and len(fit.held):
-            raise DataError("The data holds only one of the discrete actions. Log each of them, chosen at random.")
+            raise DataError(
+                "The data holds only one of the discrete actions.",
+                "Log each of them, chosen at random.",
+            )
         return gather_evidence(source, self.frame, fit, self.low, self.high, self.stacking.outputs)
 
-    def draft(self, evidence: Evidence, box: Array, findings: tuple[Finding, ...], widening: float = 1.0) -> Draft:
-        """Design within the scaled box, with margins `widening` times what the statistics ask."""
+    def draft(self, evidence: Evidence, box: Array, findings: tuple[Finding, ...], taken: Precautions) -> Draft:
+        """Design within the scaled box, with the margins that the statistics ask and the precautions `taken`."""
         request, frame, fit = self.request, self.frame, evidence.fit
-        uncertainty = bound_uncertainty(evidence, request.noise, request.delta, request.risk).widened(widening)
+        uncertainty = taken.applied_to(bound_uncertainty(evidence, request.noise, request.delta, request.risk))
         if request.discrete:
             commands = (np.array(request.command_set().bounds()) - frame.origin[-1]) / frame.scale[-1]
             box = np.hstack([box[:, :-1], commands])
@@ -118,8 +124,8 @@ class Designer:
             least = len(self.low) + 10 if source.noise is None else len(self.state_names)
             if len(source) < least:
                 raise DataError(
-                    f"Too few samples: got {len(source)}, and a model of this size needs at least {least}. "
-                    f"{usual_need(len(self.low))}"
+                    f"Too few samples: got {len(source)}, and a model of this size needs at least {least}.",
+                    usual_need(len(self.low)),
                 )
 
     def _rounding(self, fit: Fit, box: Array) -> Array:

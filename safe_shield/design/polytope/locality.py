@@ -10,6 +10,7 @@ from safe_shield.core.errors import DataError, InfeasibleError
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.polytope.curvature import Curvature
 from safe_shield.design.polytope.designer import Designer, Draft
+from safe_shield.design.polytope.precautions import Precautions
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.regression import residuals
 from safe_shield.models.scaling import Scaling
@@ -40,7 +41,8 @@ def design_locally(designer: Designer, data: Transitions, box: Array, findings: 
             errors = residuals(evidence.fit, designer.frame, data)[:, : evidence.outputs]
             curvature = Curvature(designer.frame.points(data.states, data.actions), errors)
             for _ in range(_WIDENINGS + 1):
-                certificate = (designer.draft(evidence, zoomed, findings, widening) if misses else draft).finish()
+                taken = Precautions(widening, "nonlinearity")
+                certificate = (designer.draft(evidence, zoomed, findings, taken) if misses else draft).finish()
                 if (share := curvature.share_of_margins(certificate)) <= _TOLERATED_SHARE:
                     stranded = misses and _strands_the_plant(certificate, misses[0][1], data)
                     return _nearest_miss(misses) if stranded else certificate
@@ -63,7 +65,10 @@ def _strands_the_plant(covered: Certificate, first: Certificate, data: Transitio
 def _nearest_miss(misses: list[tuple[float, Certificate]]) -> Certificate:
     """Return the best covered certificate that keeps half of the first one's volume, with a finding that says so."""
     if not misses:
-        raise InfeasibleError("No set could be proved near the data. Log more data, or allow a larger risk.")
+        raise InfeasibleError(
+            "No set could be proved near the data.",
+            "Log more data, or allow a larger risk.",
+        )
     roomy = [miss for miss in misses if miss[1].volume >= misses[0][1].volume / 2]
     share, certificate = min(roomy, key=lambda miss: miss[0])
     doubt = Finding(
@@ -80,7 +85,7 @@ def _largest_draft(designer: Designer, views: list[View], findings: tuple[Findin
     best, refusals = None, []
     for index, (rows, zoomed) in enumerate(views):
         try:
-            draft = designer.draft(designer.examine(rows), zoomed, findings)
+            draft = designer.draft(designer.examine(rows), zoomed, findings, Precautions())
         except (DataError, InfeasibleError) as error:
             refusals.append(error)
             continue

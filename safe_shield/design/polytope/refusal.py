@@ -20,7 +20,7 @@ _SWAMPED = 0.3
 def check_stabilisable(problem: ControlProblem, fit: Fit, uncertainty: Uncertainty, names: tuple[str, ...]) -> None:
     """Raise `InfeasibleError` if a mode that is too slow or unstable shows no response to the inputs."""
     values, left = eig(problem.A, left=True, right=False)
-    error = replace(uncertainty, ball=uncertainty.ball[:, :0]).disturbance(
+    error = replace(uncertainty, ball=uncertainty.ball[:, :0], shortfall=None).disturbance(
         0.0, float(np.linalg.norm(fit.whiten[:, len(fit.A) :])) / max(fit.samples, 1) ** 0.5
     )
     for value, mode in zip(values, left.T, strict=True):
@@ -36,12 +36,13 @@ def check_stabilisable(problem: ControlProblem, fit: Fit, uncertainty: Uncertain
         if abs(value) < 1:
             raise InfeasibleError(
                 f"The plant cannot be stabilised at a contraction of {problem.contraction:.4g}: {where} is nearer 1 "
-                "than that and does not respond to the inputs. Pass a larger contraction or sample more slowly."
+                "than that and does not respond to the inputs.",
+                "Pass a larger contraction or sample more slowly.",
             )
         remedy = "More data helps only if an input does act on it" if doubt else "More data will not help"
         raise InfeasibleError(
-            f"The plant cannot be stabilised: {where} shows no response to the inputs. {remedy}; a larger risk or "
-            "wider limits will not."
+            f"The plant cannot be stabilised: {where} shows no response to the inputs.",
+            f"{remedy}; a larger risk or wider limits will not.",
         )
 
 
@@ -49,8 +50,8 @@ def refuse(problem: ControlProblem, best: Candidate, request: Request) -> Infeas
     """Explain the closest miss."""
     if best.load == np.inf:
         return InfeasibleError(
-            f"The plant cannot be stabilised at a contraction of {request.contraction:g}: no gain was found. "
-            "Pass a contraction nearer 1; a larger risk or wider limits will not help."
+            f"The plant cannot be stabilised at a contraction of {request.contraction:g}: no gain was found.",
+            "Pass a contraction nearer 1; a larger risk or wider limits will not help.",
         )
     if best.load < FEASIBLE_LOAD:
         return cap_error(problem.A + problem.B @ best.gain)

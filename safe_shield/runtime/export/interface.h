@@ -1,6 +1,8 @@
 /* A safety filter, written by safe-shield. C99, with no allocation and no dependency but libm.
  *
  * Grade: $grade. From a covered start, the risk of a violation is at most $risk per step, with confidence $confidence.
+ * A measured risk is an average over conditions like the log's, and no step of a doubtful shield is certified.
+ * The limits hold for $covered.
  * $period
  * Constants: $constant_bytes bytes. One shield_memory: $memory_bytes bytes. Stack: under $stack_bytes bytes, with no recursion.
  * One step takes at most $multiply_adds multiply-adds, and most take far fewer.
@@ -20,9 +22,11 @@ extern "C" {
 #define SHIELD_UNCERTIFIED 2 /* The promise does not cover the action. */
 #define SHIELD_VIOLATION 8   /* The step before ended outside the limits. */
 #define SHIELD_SURPRISE 32   /* It ended further from its prediction than the margins allow. If that is frequent, relearn. */
+#define SHIELD_REJECTED 64   /* The plant cannot have produced this measurement. */
+#define SHIELD_ALARM 128     /* Such measurements persisted, so no step is certified until shield_reset. */
 
 typedef struct {
-    int running, told;
+    int running, told, alarm;
     double applied[SHIELD_ACTIONS], kept[$kept], work[$work];
 } shield_memory;
 
@@ -30,7 +34,7 @@ typedef struct {
 extern const char *const shield_measurement_names[SHIELD_MEASUREMENTS];
 extern const char *const shield_action_names[SHIELD_ACTIONS];
 
-/* Call this before the first step. It forgets everything, also that errors have widened the margins. */
+/* Call this before the first step. It forgets everything, also the alarm and that errors have widened the margins. */
 void shield_reset(shield_memory *memory);
 
 /* Call this whenever the next measurement does not follow from the last action, as after a pause or manual control. */

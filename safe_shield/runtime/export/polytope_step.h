@@ -1,4 +1,4 @@
-/* One step of an exported polytope shield, as ShieldLoop takes it. What Python leaves to a QP solver, `nearest` does. */
+/* The step of an exported polytope shield. What Python leaves to a QP solver, `nearest` does. */
 enum { MOST_FREE = SHIELD_ACTIONS + 1, MOST_PIVOTS = 20 * MOST_FREE };
 
 typedef struct {
@@ -155,28 +155,78 @@ static int filter_levels(const Tables *t, const double *state, const double *pro
     return 0;
 }
 
-/* The memory keeps the stacked state, and then the number of steps until its history is all real. */
-int shield_step(shield_memory *memory, const double *measurement, const double *proposal, double *action) {
-    Tables t;
-    double *state = memory->kept, wanted[SHIELD_ACTIONS], before[2 * MAX_SIZE + 1] = {0}, after[MAX_SIZE] = {0}, sum = 0;
-    const int p = SHIELD_MEASUREMENTS, stage = p + SHIELD_STACKED_INPUTS;
-    int seen = 0, changed = 0;
-    tables_open(&t, shield_tables);
-    memcpy(wanted, proposal, sizeof wanted);
-    for (int j = 0; j < t.n; j++) sum += state[j] + (j < p ? measurement[j] : 0);
-    const int follows = memory->running && isfinite(sum);
-    memcpy(before, state, (size_t)t.n * sizeof *state), memcpy(before + t.n, memory->applied, sizeof wanted);
-    for (int j = 0; j < t.n; j++) {
-        const int place = j < p ? j : (j - p) % stage, input = place < p ? 0 : (int)shield_stacked[place - p];
-        if (j < p || !follows) state[j] = place < p ? measurement[place] : t.rest[input];
-        else state[j] = j >= p + stage ? before[j - stage] : place < p ? before[place] : memory->applied[input];
+/* The memory keeps the stacked state, the number of steps until its history is all real, whether the newest outputs are
+ * only predicted, whether the last action was certified, and the screen of the readings. */
+enum { GUESSED, PREDICTED, WAS_COVERED, SCREEN };
+enum { STAGE = SHIELD_MEASUREMENTS + SHIELD_STACKED_INPUTS };
+
+/* Takes the plant to have rested at `measurement`. */
+static void start_stack(const Tables *t, double *state, const double *measurement) {
+    const int p = SHIELD_MEASUREMENTS;
+    double *notes = state + t->n;
+    for (int j = 0; j < t->n; j++) {
+        const int place = j < p ? j : (j - p) % STAGE;
+        state[j] = place < p ? measurement[place] : t->rest[(int)shield_stacked[place - p]];
     }
-    state[t.n] = follows ? fmax(state[t.n] - 1, 0) : (t.n - p) / stage;
-    memcpy(after, state, (size_t)t.n * sizeof *state);
-    if (follows) seen = watch_one(&t, before, after, memory->work);
-    const int certified = (SHIELD_DISCRETE ? filter_levels : filter_amounts)(&t, state, wanted, memory->applied, memory->work);
-    for (int j = 0; j < SHIELD_ACTIONS; j++) changed |= (action[j] = memory->applied[j]) != wanted[j];
-    memory->running = 1;
-    return changed * SHIELD_CHANGED | (certified && state[t.n] == 0 ? 0 : SHIELD_UNCERTIFIED) | (seen & SHIELD_VIOLATION) |
-           (seen & (EXIT | EXCEEDED) ? SHIELD_SURPRISE : 0);
+    notes[GUESSED] = (t->n - p) / STAGE;
+    notes[PREDICTED] = 0;
+    screen_start(notes + SCREEN, t->n > p);
+}
+
+/* Stacks a measurement, or its prediction if it is missing or wild. Returns the code of the step that it ends. */
+static int observe(const Tables *t, double *state, const double *applied, const double *measurement, double *work) {
+    const int p = SHIELD_MEASUREMENTS;
+    const double *half_range = shield_gates + p;
+    double *notes = state + t->n;
+    double before[2 * MAX_SIZE + 1] = {0}, after[MAX_SIZE] = {0}, expected[MAX_SIZE] = {0};
+    Miss miss = {0, 0, 0};
+    int known = 1;
+    memcpy(before, state, (size_t)t->n * sizeof *state);
+    memcpy(before + t->n, applied, SHIELD_ACTIONS * sizeof *applied);
+    memcpy(state, measurement, (size_t)p * sizeof *state);
+    for (int j = p; j < t->n; j++) {
+        const int place = (j - p) % STAGE;
+        if (j >= p + STAGE) state[j] = before[j - STAGE];
+        else state[j] = place < p ? before[place] : applied[(int)shield_stacked[place - p]];
+    }
+    memcpy(after, state, (size_t)t->n * sizeof *state);
+    int code = watch_one(t, before, after, work);
+    multiply(before, t->predictor, t->n + t->m + 1, t->n, expected);
+    for (int j = 0; j < p; j++) {
+        expected[j] += t->centre[j];
+        known &= isfinite(expected[j]) != 0;
+        add_miss(&miss, isfinite(measurement[j]) ? (measurement[j] - expected[j]) / half_range[j] : NAN, shield_gates[j]);
+    }
+    const int verdict = known ? screen_reading(notes + SCREEN, miss, notes[WAS_COVERED] > 0) : READING_RESTARTS;
+    if (miss.incomplete || notes[PREDICTED] || verdict != READING_ACCEPTED) code &= ~(EXCEEDED | EXIT);
+    if (miss.incomplete) code &= ~VIOLATION;
+    if (known && verdict != READING_ACCEPTED) code |= verdict == READING_PERSISTS ? CODE_PERSISTED : CODE_REJECTED;
+    notes[GUESSED] = fmax(notes[GUESSED] - 1, 0);
+    notes[PREDICTED] = 0;
+    if (verdict == READING_RESTARTS || verdict == READING_PERSISTS) {
+        start_stack(t, state, measurement);
+    } else if (miss.incomplete || verdict == READING_REJECTED) {
+        memcpy(state, expected, (size_t)p * sizeof *state);
+        notes[GUESSED] = (t->n - p) / STAGE + 1;
+        notes[PREDICTED] = 1;
+    }
+    return code;
+}
+
+/* Observes and acts. Returns the action's code, and writes that of the step before. */
+static int filter_step(shield_memory *memory, const double *measurement, const double *proposal, double *action, int *seen) {
+    Tables t;
+    tables_open(&t, shield_tables);
+    double *state = memory->kept;
+    double *notes = state + t.n;
+    double heeded[SHIELD_ACTIONS];
+    int changed = 0;
+    if (memory->running) *seen = observe(&t, state, memory->applied, measurement, memory->work);
+    else start_stack(&t, state, measurement);
+    for (int j = 0; j < SHIELD_ACTIONS; j++) heeded[j] = notes[PREDICTED] ? NAN : proposal[j];
+    const int certified = (SHIELD_DISCRETE ? filter_levels : filter_amounts)(&t, state, heeded, memory->applied, memory->work);
+    notes[WAS_COVERED] = certified && notes[GUESSED] == 0;
+    for (int j = 0; j < SHIELD_ACTIONS; j++) changed |= memory->applied[j] != proposal[j];
+    memcpy(action, memory->applied, sizeof heeded);
+    return changed * SHIELD_CHANGED | (notes[WAS_COVERED] ? 0 : SHIELD_UNCERTIFIED);
 }

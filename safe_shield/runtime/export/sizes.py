@@ -14,6 +14,7 @@ from safe_shield.runtime.nonlinear.engine import NonlinearEngine
 from safe_shield.runtime.plan.engine import PlanEngine
 from safe_shield.runtime.polytope.discrete import DiscreteFilter
 from safe_shield.runtime.polytope.engine import PolytopeEngine
+from safe_shield.runtime.screen import SCREEN_SIZE
 
 _HALVINGS, _FUNCTION = 6, 40
 
@@ -52,7 +53,7 @@ def _polytope(engine: PolytopeEngine) -> Parts:
         int(recovery[1:3].sum()),
     )
     levels = engine.filter.levels if isinstance(engine.filter, DiscreteFilter) else np.zeros(1)
-    blend, watch = n * (q + r + m) + (5 * m + 3) * r + m * m, n * (s + 2 * q + n + m + 1)
+    blend, watch = n * (q + r + m) + (5 * m + 3) * r + m * m, n * (s + 2 * q + 2 * (n + m + 1) + 4)
     solve = 20 * (m + 1) * (2 * (m + 1) * max(r, count) + 6 * (m + 2) ** 3)
     constants = {
         "DISCRETE": int(isinstance(engine.filter, DiscreteFilter)),
@@ -61,8 +62,10 @@ def _polytope(engine: PolytopeEngine) -> Parts:
         "STACKED_INPUTS": len(stacking.inputs),
     }
     arrays = {"tables": np.frombuffer(t.packed), "recovery": recovery, "stacked": np.array([*stacking.inputs, 0.0])}
+    arrays["gates"] = np.append(engine.gates, engine.half_ranges)
     work, most = 3 * r + q + s + count + 64, watch + 3 * blend + 2 * solve + (len(levels) + 1) * count * (n + m + 2)
-    return Parts(("polytope/blend.h", "export/polytope_step.h"), arrays, stacking.outputs, n + 1, work, most, constants)
+    headers, kept = ("polytope/blend.h", "export/polytope_step.h"), n + 3 + SCREEN_SIZE
+    return Parts(headers, arrays, stacking.outputs, kept, work, most, constants)
 
 
 def _fence_work(fences: Fences, m: int) -> int:
@@ -91,10 +94,12 @@ def _nonlinear(engine: NonlinearEngine) -> Parts:
     model = 2 * _FUNCTION * t.factors + t.terms * (5 * t.n + 16)
     tube = 8 * c**3 + 5 * t.m * c * c + (t.m + 1) * t.m**2 * (t.m + c) + _FUNCTION * (3 * c + t.m + 5)
     step = 2 * model + (t.terms + 4) ** 2 + tube + 3 * (_fence_work(t.fences, t.m) + 2 * _FUNCTION * t.pairs)
-    # Each backup is tried after the proposal and on its own, and then one bisects.
+    # Each backup is tried after the proposal and on its own, one bisects, and the kept one is checked again.
     tried = min(t.general + 1 + 2 * t.local, 16)
     most = (
-        (2 * tried + _HALVINGS) * (t.horizon + 1) * step + t.backups * (c * c + c + _FUNCTION) + t.safe_count * t.states
+        (2 * tried + _HALVINGS + 1) * (t.horizon + 1) * step
+        + t.backups * (c * c + c + _FUNCTION)
+        + t.safe_count * t.states
     )
     headers = "fences.h", "nonlinear/plans.h", "export/plan_step.h"
     return Parts(headers, {"tables": np.frombuffer(t.packed)}, engine.width, engine.memory_size, work, most)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.sensors import Sensors
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
@@ -15,20 +16,22 @@ from safe_shield.runtime.plan.engine import PlanEngine
 from safe_shield.runtime.polytope.engine import PolytopeEngine
 
 _EPISODES, _STEPS, _HELD, _MOST_NUMBERS = 4, 100, 25, 20_000
+_WILD_AT, _WILD_OFFSET, _MISSING_AT = 60, 1e5, 90
 Plant = Callable[[Array], Array]
 
 
-def replay_rows(certificate: AnyCertificate, engine: Engine, equilibrium: Array) -> Array:
+def replay_rows(certificate: AnyCertificate, engine: Engine) -> Array:
     """Return the rows that `check.h` describes."""
     rng, rows, m = np.random.default_rng(0), [], len(engine.low)
     low, high = np.clip(certificate.request.action_set.bounds(), engine.low - 1, engine.high + 1)
+    sensors = certificate.request.sensors or Sensors.ideal(certificate.request.safe_set)
     for _ in range(_EPISODES):
-        guard, (measurement, plant) = engine.guard(1), _model(certificate, engine, equilibrium)
+        guard, (measurement, plant) = engine.guard(1), _model(certificate, engine)
         action, code, push = np.empty((1, m)), np.zeros((1, 1), np.uint8), np.array(low)
         for step in range(min(_STEPS, _MOST_NUMBERS // (_EPISODES * (len(measurement) + 2 * m)))):
-            seen = measurement[None] * (np.nan if step == _STEPS - 10 else 1.0)
-            if step and (guard.bridges_gaps or np.isfinite(seen.sum() + guard.states.sum())):
-                guard.observe(action, seen, code)
+            seen = measurement[None] + {_MISSING_AT: np.nan, _WILD_AT: _WILD_OFFSET}.get(step, 0.0)
+            if step:
+                guard.observe(action, seen.copy(), code)
             else:
                 guard.start(seen, slice(None))
             push[:] = push if step % _HELD else np.where(rng.random(m) < 0.5, low, high)
@@ -39,6 +42,7 @@ def replay_rows(certificate: AnyCertificate, engine: Engine, equilibrium: Array)
                 code,
                 "blend",
             )
+            code |= UNCERTIFIED * int(certificate.grade == "doubtful" or sensors.saturated(seen).item())
             rows.append(
                 np.concatenate([[step == 0], seen[0], proposal[0], action[0], code[0] & (CHANGED | UNCERTIFIED)])
             )
@@ -46,14 +50,14 @@ def replay_rows(certificate: AnyCertificate, engine: Engine, equilibrium: Array)
     return np.array(rows)
 
 
-def _model(certificate: AnyCertificate, engine: Engine, equilibrium: Array) -> tuple[Array, Plant]:
+def _model(certificate: AnyCertificate, engine: Engine) -> tuple[Array, Plant]:
     """Return the first measurement of the fitted plant at rest, and a function from an action to the next one."""
-    state = equilibrium.copy()
+    state = engine.resting_point()[0].copy()
     if isinstance(engine, PolytopeEngine):
         tables, outputs = engine.tables, engine.stacking.outputs
 
         def polytope(action: Array) -> Array:
-            state[:] = tables.centre + np.concatenate([state - tables.centre, action, [1.0]]) @ tables.predictor
+            state[:] = tables.predict(state, action)
             return state[:outputs].copy()
 
         return state[:outputs].copy(), polytope

@@ -11,6 +11,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
 from safe_shield.core.files import PathLike, write_text
+from safe_shield.core.sensors import Sensors
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.export.sizes import parts_of
 from safe_shield.runtime.export.vectors import replay_rows
@@ -20,19 +21,26 @@ FILES = ("shield.h", "shield.c", "shield_test.c")
 _STACK_BYTES = 12_000
 
 
-def export(certificate: AnyCertificate, engine: Engine, equilibrium: Array, folder: PathLike) -> dict[str, int]:
+def export(certificate: AnyCertificate, engine: Engine, folder: PathLike) -> dict[str, int]:
     """Write `FILES`, and return the sizes that the header states."""
     if Path(folder).exists() and not Path(folder).is_dir():
-        raise DataError(f"{folder} is a file. Name a folder for the C files.")
+        raise DataError(
+            f"{folder} is a file.",
+            "Name a folder for the C files.",
+        )
     parts, actions = parts_of(engine), len(engine.low)
+    sensors = certificate.request.sensors or Sensors.ideal(certificate.request.safe_set)
+    arrays = parts.arrays | {"sensors": np.concatenate([*sensors.visible, sensors.period, sensors.centre])}
+    constants = parts.constants | {"STATES": len(sensors.error), "DOUBTFUL": int(certificate.grade == "doubtful")}
     sizes = {
-        "constant_bytes": 8 * sum(len(array) for array in parts.arrays.values()),
-        "memory_bytes": 8 * (1 + actions + parts.kept + parts.work),
+        "constant_bytes": 8 * sum(len(array) for array in arrays.values()),
+        "memory_bytes": 8 * (2 + actions + parts.kept + parts.work),
         "multiply_adds": int(parts.multiply_adds),
     }
     period = "the period of its log" if certificate.period is None else f"a period of {certificate.period:.6g}"
     header = Template(_source("export/interface.h")).substitute(
         {name: f"{size:,}" for name, size in (sizes | {"stack_bytes": _STACK_BYTES}).items()},
+        covered="the true state, given the stated sensor error" if sensors.error.any() else "the readings",
         grade=certificate.grade,
         risk=f"{certificate.risk:.3g}",
         confidence=f"{certificate.confidence:.6g}",
@@ -47,14 +55,14 @@ def export(certificate: AnyCertificate, engine: Engine, equilibrium: Array, fold
         '/* Written by safe-shield: see shield.h. */\n#include "shield.h"\n#include <math.h>\n#include <string.h>\n',
         _strings("shield_measurement_names[SHIELD_MEASUREMENTS]", names),
         _strings("shield_action_names[SHIELD_ACTIONS]", certificate.action_names),
-        "".join(f"#define SHIELD_{name} ({value})\n" for name, value in parts.constants.items()),
-        *(_numbers(f"shield_{name}", array) for name, array in parts.arrays.items()),
-        *map(_source, ("export/memory.h", *parts.headers)),
+        "".join(f"#define SHIELD_{name} ({value})\n" for name, value in constants.items()),
+        *(_numbers(f"shield_{name}", array) for name, array in arrays.items()),
+        *map(_source, ("export/memory.h", "screen.h", *parts.headers, "export/step.h")),
     ]
     check = [
         '/* Replays steps that Python took, and exits with 0 if all agree. */\n#include "shield.h"',
         "#include <math.h>\n#include <stdio.h>\n",
-        _numbers("vectors", replay_rows(certificate, engine, equilibrium).ravel()),
+        _numbers("vectors", replay_rows(certificate, engine).ravel()),
         _source("export/check.h"),
     ]
     for name, text in zip(FILES, (header, "\n".join(code), "\n".join(check)), strict=True):

@@ -11,8 +11,10 @@ from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.runtime import compiled
 from safe_shield.runtime.fences import check_modelled, no_equilibrium
 from safe_shield.runtime.nonlinear.ends import find_levels, plan_lengths
+from safe_shield.runtime.nonlinear.rehearsal import failure_rate
 from safe_shield.runtime.nonlinear.tables import lay_out
 from safe_shield.runtime.plan_guard import MEMORY_SCALARS, Planning
+from safe_shield.runtime.screen import SCREEN_SIZE
 
 
 class NonlinearEngine(Planning):
@@ -29,7 +31,8 @@ class NonlinearEngine(Planning):
         if not tables.levels.any():
             raise no_equilibrium(self.limits)
         self.low, self.high, self.has_memory = tables.action_low, tables.action_high, certificate.has_memory
-        self.width, self.memory_size = tables.states, MEMORY_SCALARS + 1 + tables.carried + tables.m + tables.actions
+        self.width = tables.states
+        self.memory_size = MEMORY_SCALARS + 1 + tables.carried + tables.m + tables.actions + SCREEN_SIZE
         self.start, self.act, self.observe = (
             partial(getattr(compiled.nonlinear, name), tables.packed) for name in ("start", "act", "observe")
         )
@@ -41,7 +44,7 @@ class NonlinearEngine(Planning):
 
     def set_previous(self, memory: Array, actions: Array) -> None:
         t, first = self.tables, MEMORY_SCALARS + 1
-        memory[:, -t.actions :] = actions
+        memory[:, -t.actions - SCREEN_SIZE : -SCREEN_SIZE] = actions
         if self.has_memory:
             memory[:, first + t.n : first + t.carried] = (actions - t.rest_action)[:, t.moved] / t.action_unit
 
@@ -60,6 +63,10 @@ class NonlinearEngine(Planning):
     def lengths(self, states: Array) -> Array:
         """Return the length of the plan, or 0, from these scaled states."""
         return plan_lengths(self.tables, states)
+
+    def failure_rate(self, starts: Array, error_shares: Array) -> float:
+        """Return the share of certified steps, on the model, after which no plan fits."""
+        return failure_rate(self._certificate, self, starts, error_shares)
 
     def plan_from(self, state: Array) -> Array:
         """Return the states through which a backup expects to pass from one that it covers, one per row."""

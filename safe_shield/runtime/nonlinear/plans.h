@@ -5,14 +5,16 @@
 #define SAFE_SHIELD_NONLINEAR_PLANS_H
 #include "../fences.h"
 
-enum { PLAN_HEADER = 19, MOST_INPUTS = 4, MOST_STATES = 16, MOST_SIGNALS = 40, NEAREST = 2, MOST_TRIED = 16 };
+enum { PLAN_HEADER = 21, MOST_INPUTS = 4, MOST_STATES = 16, MOST_SIGNALS = 40, NEAREST = 2, MOST_TRIED = 16 };
 enum { POWER, HINGE, COSINE, SINE, ROOT, STEP };  /* terms.py */
 enum { FREE, AT_LIMIT, AT_RATE, AT_JOINT };       /* what settles an input of the backup */
-#define HALF_TURN 3.14159265358979323846
+/* A kept plan has already used some of its margins, as it may. When it is checked again, the errors after its next step
+ * count by this share, so that ordinary noise does not fail it. */
+#define RECHECKED_SHARE 0.5
 
 typedef struct {
     int n, carried, m, pairs, factors, terms, nodes, regions, backups, general, local, horizon, states, actions, safe_count;
-    double usual_leverage, most_leverage, narrowing, most_widening;
+    double usual_leverage, most_leverage, narrowing, most_widening, gate_factor, gate_floor;
     const double *picks, *sines, *zero, *unit, *periodic, *kept, *low, *high, *moved, *rest_action, *action_unit,
         *action_low, *action_high, *action_rate, *input_low, *input_high, *input_rate, *safe_rows, *safe_bounds, *factor,
         *term, *coefficients, *whiten, *node, *directions, *bounds, *lasting, *homes, *costs, *efforts, *levels;
@@ -20,10 +22,11 @@ typedef struct {
     int q, size, memory_size, work_size; /* `carried` counts the states and the last inputs; `q` is always 0 */
 } Plans;
 
-/* A memory holds its scalars, the kept backup, the point, and the last action. */
+/* A memory holds its scalars, the kept backup, the point, the last action, and the screen of its readings. */
 #define KEPT(memory) ((memory)[MEMORY_SCALARS])
 #define NOW(memory) ((memory) + MEMORY_SCALARS + 1)
 #define ISSUED(memory) (NOW(memory) + t->size)
+#define SCREEN(memory) (ISSUED(memory) + t->actions)
 /* The work array: the factors and their slopes, the terms, a Jacobian, the tube's covariance and its response to bias,
  * two more matrices, the bounds of an action, and three actions. */
 #define SLOPES(work) ((work) + t->factors)
@@ -40,12 +43,13 @@ typedef struct {
 static inline long plans_open(Plans *t, const double *packed) {
     int *counts[] = {&t->n,       &t->carried, &t->m,     &t->pairs,   &t->factors, &t->terms,   &t->nodes,     &t->regions,
                      &t->backups, &t->general, &t->local, &t->horizon, &t->states,  &t->actions, &t->safe_count};
-    double *scalars[] = {&t->usual_leverage, &t->most_leverage, &t->narrowing, &t->most_widening};
+    double *scalars[] = {&t->usual_leverage, &t->most_leverage, &t->narrowing,
+                         &t->most_widening,  &t->gate_factor,   &t->gate_floor};
     const double *at = packed;
     for (unsigned i = 0; i < sizeof counts / sizeof *counts; i++) *counts[i] = (int)*at++;
     for (unsigned i = 0; i < sizeof scalars / sizeof *scalars; i++) *scalars[i] = *at++;
     const long n = t->n, m = t->m, c = t->carried, size = t->size = t->carried + t->m;
-    t->q = 0, t->memory_size = MEMORY_SCALARS + 1 + t->size + t->actions;
+    t->q = 0, t->memory_size = MEMORY_SCALARS + 1 + t->size + t->actions + SCREEN_SIZE;
     t->work_size = 2 * t->factors + t->terms + (t->size + 3 * t->carried + t->m) * t->carried + 5 * t->actions;
 #define TAKE(name, count) (t->name = at, at += (count))
     TAKE(picks, n), TAKE(sines, n), TAKE(zero, n), TAKE(unit, n), TAKE(periodic, c), TAKE(kept, n), TAKE(low, n);
@@ -308,9 +312,10 @@ static inline int is_home(const Plans *t, int backup, const double *point, doubl
 }
 
 /* Rolls a backup out from `start`, after the inputs of `start` unless `own`. Returns the length of the plan, or 0 if it
- * does not fit. `path`, if given, gets the states. */
-VECTORISED static int roll_out(const Plans *t, int backup, double level, const double *start, int own, double width, double *path,
-                           double *work) {
+ * does not fit. `width` multiplies the errors' bounds, and `later` those after the first step too. `path`, if given,
+ * gets the states. */
+VECTORISED static int roll_out(const Plans *t, int backup, double level, const double *start, int own, double width,
+                               double later, double *path, double *work) {
     double point[MOST_STATES + MOST_INPUTS], next[MOST_STATES], around[MOST_STATES] = {0}, noise[MOST_STATES], bias[MOST_STATES];
     Choice choice;
     copy(point, start, t->size);
@@ -323,7 +328,7 @@ VECTORISED static int roll_out(const Plans *t, int backup, double level, const d
         predict(t, point, 0, next, work);
         if (!bound_errors(t, point, next, noise, bias, work)) return 0;
         if (age > 1) close_loop(t, backup, &choice, work);
-        widen_tube(t, noise, bias, width, around, work);
+        widen_tube(t, noise, bias, age > 1 ? later * width : width, around, work);
         copy(point, next, t->carried);
         if (path) copy(path + (age - 1) * t->n, point, t->n);
         if (!within_limits(t, point, around, 1, 0)) return 0;
@@ -357,7 +362,7 @@ static inline int plans_probe(const Plans *t, const double *point, double width,
     const double none[MOST_STATES] = {0};
     int list[MOST_TRIED], length = 0;
     const int count = within_limits(t, point, none, 1, 0) ? list_backups(t, point, -1, list) : 0;
-    for (int k = 0; k < count && !length; k++) length = roll_out(t, list[k], t->levels[list[k]], point, 1, width, path, work);
+    for (int k = 0; k < count && !length; k++) length = roll_out(t, list[k], t->levels[list[k]], point, 1, width, 1, path, work);
     return length;
 }
 
@@ -374,9 +379,19 @@ static inline void as_action(const Plans *t, const double *inputs, double *actio
 static inline int adopt(const Plans *t, double *memory, const double *action, const int *list, int count, double *work) {
     put_action(t, action, NOW(memory) + t->carried);
     for (int k = 0; k < count; k++)
-        if (roll_out(t, list[k], t->levels[list[k]], NOW(memory), 0, memory[WIDENING], 0, work))
-            return KEPT(memory) = list[k], memory[HAS_PLAN] = 1, 1;
+        if (roll_out(t, list[k], t->levels[list[k]], NOW(memory), 0, memory[WIDENING], 1, 0, work)) {
+            KEPT(memory) = list[k];
+            memory[HAS_PLAN] = 1;
+            return 1;
+        }
     return 0;
+}
+
+/* Whether the kept backup still has a plan that fits, from the state that the plant has really reached. */
+static inline int still_fits(const Plans *t, double *memory, const double *action, double *work) {
+    const int backup = (int)KEPT(memory);
+    put_action(t, action, NOW(memory) + t->carried);
+    return roll_out(t, backup, t->levels[backup], NOW(memory), 0, memory[WIDENING], RECHECKED_SHARE, 0, work) > 0;
 }
 
 /* Writes a backup's action, and says whether it keeps the joint limits. */
@@ -388,6 +403,18 @@ static inline int back_up(const Plans *t, double *memory, int backup, int single
     cast_within(t->actions, BOUNDS(work), 0, single, action);
     put_action(t, action, NOW(memory) + t->carried);
     return within_limits(t, NOW(memory), none, 0, 1);
+}
+
+/* Keeps the first of these backups whose own action has a plan that fits, and writes that action. */
+static inline int adopt_a_backup(const Plans *t, double *memory, const int *list, int count, int single, double *out,
+                                 double *work) {
+    double *trial = ACTIONS(work) + t->actions;
+    for (int k = 0; k < count; k++) {
+        if (!back_up(t, memory, list[k], single, trial, work) || !adopt(t, memory, trial, list + k, 1, work)) continue;
+        copy(out, trial, t->actions);
+        return 1;
+    }
+    return 0;
 }
 
 /* Moves `out` toward `wanted` for as long as plans with `backup` fit, and says whether it moved. */
@@ -415,11 +442,14 @@ static inline int plans_act(const Plans *t, double *memory, const double *propos
     copy(out, wanted, t->actions);
     const int count = memory[KNOWN] ? list_backups(t, NOW(memory), memory[HAS_PLAN] ? (int)KEPT(memory) : -1, list) : 0;
     if (count && !(covered = usable && adopt(t, memory, wanted, list, count, work))) {
-        for (int k = 0; k < count && !memory[HAS_PLAN] && !memory[BLIND]; k++)
-            if (back_up(t, memory, list[k], single, out, work)) adopt(t, memory, out, list + k, 1, work);
+        const int was_kept = memory[HAS_PLAN] > 0;
+        if (!was_kept && !memory[BLIND]) covered = adopt_a_backup(t, memory, list, count, single, out, work);
         const int backup = memory[HAS_PLAN] ? (int)KEPT(memory) : list[0];
-        covered = back_up(t, memory, backup, single, out, work) && memory[HAS_PLAN];
+        if (!covered) back_up(t, memory, backup, single, out, work);
         if (usable) covered |= approach(t, memory, backup, wanted, single, out, work);
+        if (!covered && was_kept && !memory[BLIND])
+            covered = still_fits(t, memory, out, work) || adopt_a_backup(t, memory, list + 1, count - 1, single, out, work);
+        if (!covered && !memory[BLIND]) memory[HAS_PLAN] = 0;
         for (int i = 0; project && usable && covered && t->m > 1 && i < t->m + SIDESTEPS * !!t->fences.count; i++) {
             copy(partly, out, t->actions);
             if (i < t->m) partly[(int)t->moved[i]] = wanted[(int)t->moved[i]];
@@ -456,10 +486,11 @@ static inline void plans_follow_on(const Plans *t, double *memory, const double 
     if (t->carried > t->n) put_action(t, action, NOW(memory) + t->n);
 }
 
-/* Forgets the past, and takes the last action to be that of the first home. A widened tube stays. */
+/* Forgets the past, and takes the last action to be that of the first home. A widened tube stays, and the screen. */
 static inline void plans_start(const Plans *t, double *memory, const double *measurement, double *work) {
     const double widening = greater(memory[WIDENING], 1);
-    zero_out(memory, t->memory_size);
+    zero_out(memory, t->memory_size - SCREEN_SIZE);
+    screen_start(SCREEN(memory), 0);
     memory[WIDENING] = widening, memory[KNOWN] = read_measurement(t, measurement, NOW(memory));
     as_action(t, t->homes + t->carried, ACTIONS(work));
     plans_follow_on(t, memory, ACTIONS(work), work);
@@ -468,6 +499,18 @@ static inline void plans_start(const Plans *t, double *memory, const double *mea
 /* Whether the promise holds from a memory that has just been started. */
 static inline int plans_covered(const Plans *t, const double *memory, double *work) {
     return memory[KNOWN] && plans_probe(t, NOW(memory), memory[WIDENING], 0, work);
+}
+
+/* Says how far the scaled states `seen` lie from their prediction, given the bounds on its error. */
+static inline Miss measure_miss(const Plans *t, const double *seen, const double *next, const double *noise,
+                                const double *bias, double width) {
+    Miss miss = {0, 0, 0};
+    for (int i = 0; i < t->n; i++) {
+        double allowed = 0;
+        for (int k = 0; k < t->n; k++) allowed += fabs(t->directions[k * t->n + i]) * (noise[k] + bias[k]);
+        add_miss(&miss, wrapped(t, i, seen[i] - next[i]), greater(t->gate_factor * width * allowed, t->gate_floor));
+    }
+    return miss;
 }
 
 /* Takes the action that the plant got and the measurement that followed, and returns what to add to the step's code. */
@@ -484,7 +527,21 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
     if (!within_limits(t, now, none, 0, 1)) code = PLAN_VIOLATION;
     take_factors(t, now, 0, work);
     predict(t, now, t->carried, next, work);
-    const int familiar = bound_errors(t, now, next, noise, bias, work), blind = !read_measurement(t, measurement, seen);
+    const int familiar = bound_errors(t, now, next, noise, bias, work);
+    int blind = !read_measurement(t, measurement, seen);
+    /* Far from the log the prediction may be the absurd one, so there the reading is held against the last state. */
+    const Miss miss = measure_miss(t, seen, familiar ? next : now, familiar ? noise : none, familiar ? bias : none, memory[WIDENING]);
+    const int verdict = screen_reading(SCREEN(memory), miss, familiar && memory[HAS_PLAN]);
+    if (verdict == READING_RESTARTS || verdict == READING_PERSISTS) {
+        plans_start(t, memory, measurement, work);
+        plans_follow_on(t, memory, action, work);
+        return code | (verdict == READING_PERSISTS ? CODE_PERSISTED : CODE_REJECTED);
+    }
+    if (verdict == READING_REJECTED) {
+        for (int i = 0; i < t->n; i++) seen[i] = NAN;
+        blind = 1;
+        code |= CODE_REJECTED;
+    }
     for (int i = 0; i < t->n; i++) {
         /* A missing value is replaced by its prediction, as far as that stays where the model means something. */
         now[i] = isnan(seen[i]) ? clip(next[i], lesser(t->low[i], now[i]), greater(t->high[i], now[i])) : seen[i];
@@ -493,10 +550,11 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
     for (int k = 0; k < t->n && !blind; k++) worst = greater(worst, fabs(dot(t->directions + k * t->n, seen, t->n)) / (noise[k] + bias[k]));
     plans_follow_on(t, memory, action, work);
     put_box(t, now, none, values, margins);
-    if (!blind && !states_clear(&t->fences, values, margins)) code = PLAN_VIOLATION;
+    if (!blind && !states_clear(&t->fences, values, margins)) code |= PLAN_VIOLATION;
     const int exceeded = worst > memory[WIDENING] && !memory[BLIND];
-    memory[WIDENING] = exceeded && familiar ? lesser(1.2 * worst, t->most_widening) : 1 + (memory[WIDENING] - 1) * t->narrowing;
-    if (exceeded || overruled || (memory[BLIND] && !blind)) memory[HAS_PLAN] = 0;
+    if (exceeded && familiar) memory[WIDENING] = lesser(1.2 * worst, t->most_widening);
+    else if (!blind) memory[WIDENING] = 1 + (memory[WIDENING] - 1) * t->narrowing;
+    if (exceeded || overruled) memory[HAS_PLAN] = 0;
     memory[BLIND] = blind;
     return code | (exceeded ? PLAN_EXCEEDED : 0) | (overruled ? PLAN_UNCERTIFIED : 0);
 }

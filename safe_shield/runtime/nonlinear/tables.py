@@ -11,6 +11,7 @@ from safe_shield.core.polytope import Polytope
 from safe_shield.models.nonlinear.terms import MOST_FACTORS
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.runtime.fences import Fences, banded, lay_fences, scaled_rows
+from safe_shield.runtime.screen import gate_settings
 
 # No plan passes a point whose leverage is this many times the usual.
 _FURTHEST = 10.0
@@ -41,6 +42,8 @@ class NonlinearTables:
     most_leverage: float
     narrowing: float
     most_widening: float
+    gate_factor: float  # As in `screen.gate_settings`.
+    gate_floor: float
     picks: Array  # As in `Coordinates`.
     sines: Array
     zero: Array
@@ -55,7 +58,7 @@ class NonlinearTables:
     action_low: Array
     action_high: Array
     action_rate: Array
-    input_low: Array
+    input_low: Array  # What a backup may use.
     input_high: Array
     input_rate: Array
     safe_rows: Array  # In the user's units.
@@ -90,6 +93,9 @@ def lay_out(certificate: NonlinearCertificate, limits: StateLimits, *, local: bo
     trusted = np.array([axes.action(end) for end in axes.trusted[:, n:]])
     actions = np.clip(trusted, *request.action_set.bounds())
     inputs = (actions[:, moved] - axes.origin[n:]) / axes.scale[n:]
+    if backups.input_box is not None:
+        inputs = np.clip(inputs, *backups.input_box)
+    gate_factor, gate_floor = gate_settings(certificate)
     box, fences = _box_and_fences(certificate, limits)
 
     def past_the_lags(rows: Array) -> Array:
@@ -115,6 +121,8 @@ def lay_out(certificate: NonlinearCertificate, limits: StateLimits, *, local: bo
         most_leverage=_FURTHEST * errors.usual_leverage,
         narrowing=1 - 1 / _NARROWING_STEPS,
         most_widening=_MOST_WIDENING,
+        gate_factor=gate_factor,
+        gate_floor=gate_floor,
         picks=np.array(axes.picks),
         sines=np.array(axes.sines),
         zero=axes.origin[:n],

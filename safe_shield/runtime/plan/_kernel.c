@@ -15,7 +15,7 @@ static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count
         copy(work + t.work_size, row_of(rows, row), t.size);
         *row_of(rows + 2, row) = plans_probe(&t, work + t.work_size, *row_of(rows + 1, row), args[4] == Py_True, work);
     }
-    return close_call(rows, 3, work, readable);
+    return close_call(rows, 3, work, readable, 0);
 }
 
 static PyMethodDef methods[] = {METHOD(start), METHOD(act), METHOD(observe), METHOD(probe), {NULL, NULL, 0, NULL}};

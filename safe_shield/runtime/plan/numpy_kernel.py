@@ -1,7 +1,7 @@
 """The steps of a plan shield in NumPy. They run where `plans.h` could not be compiled, and the tests compare the two.
 
 Each function takes the tables, then arrays with one row per plant. A row of `memory` holds the scalars of
-`plan_guard.py`, the regressors, the running error, the last action, and the kept plan.
+`plan_guard.py`, the regressors, the running error, the last action, the kept plan, and the screen.
 """
 
 from typing import Any
@@ -10,7 +10,8 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.models.measured_errors import HEADROOM
-from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, UNCERTIFIED, VIOLATION
+from safe_shield.runtime import screen
+from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, PERSISTED, REJECTED, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.plan import numpy_rollout as rollout
 from safe_shield.runtime.plan.numpy_rollout import BY_PEAK, FIXED, NOISE, Plans
 from safe_shield.runtime.plan.tables import PlanTables
@@ -25,7 +26,7 @@ _ABSURD = 1e9
 
 def memory_size(t: PlanTables) -> int:
     """Return the length of one plant's memory."""
-    return MEMORY_SCALARS + 4 * t.size + t.actions + _PLAN_SCALARS + t.rows + t.q
+    return MEMORY_SCALARS + 4 * t.size + t.actions + _PLAN_SCALARS + t.rows + t.q + screen.SCREEN_SIZE
 
 
 def _issued_at(t: PlanTables) -> int:
@@ -44,7 +45,8 @@ def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> 
     """Forget the past, take each plant to be at rest, and say whether a plan fits. A widened tube stays."""
     values = _read(t, measurements)
     known, widening = np.asarray(~np.isnan(values).any(axis=1)), np.maximum(memory[:, WIDENING], 1)
-    memory[:] = 0
+    memory[:, : -screen.SCREEN_SIZE] = 0
+    screen.screen_start(memory[:, -screen.SCREEN_SIZE :], has_memory=t.settling > 0)
     memory[:, WIDENING], memory[:, UNSETTLED], memory[:, KNOWN] = widening, t.settling, known
     memory[known, DOUBT] = _outside(t, values[known, t.p :])
     memory[known, MEMORY_SCALARS : MEMORY_SCALARS + t.size] = points = t.at_rest(values[known])
@@ -75,17 +77,18 @@ def act(t: PlanTables, memory: Array, proposals: Array, out: Array, codes: Array
         out[row], codes[row] = plant.issued, CHANGED * (plant.issued != proposal).any() | UNCERTIFIED * (not covered)
 
 
-def observe(t: PlanTables, memory: Array, actions: Array, measurements: Array, codes: Array) -> None:
-    """Take the actions that the plants got and the measurements that followed, and add to `codes`."""
+def observe(t: PlanTables, memory: Array, actions: Array, measurements: Array, codes: Array) -> int:
+    """Take the applied actions and the measurements that followed. Add to `codes`, and return their union."""
     with np.errstate(invalid="ignore", over="ignore"):
         violated: Any = (measurements[:, : t.states] @ t.safe_rows.T > t.safe_bounds).any(axis=1)
     for row, values in enumerate(_read(t, measurements)):
         codes[row] |= VIOLATION * int(violated[row])
         if memory[row, KNOWN]:
             codes[row] |= _Plant(t, memory[row], single=False).observe(actions[row], values)
-        else:
+        if not memory[row, KNOWN]:
             start(t, memory[row : row + 1], measurements[row : row + 1], np.empty((1, 1)))
             set_previous(t, memory[row : row + 1], actions[row : row + 1])
+    return int(np.bitwise_or.reduce(codes, axis=None))
 
 
 def _read(t: PlanTables, measurements: Array) -> Array:
@@ -157,7 +160,7 @@ class _Plant:
     def __init__(self, t: PlanTables, memory: Array, *, single: bool) -> None:
         self.t, self.memory = t, memory
         ends = np.cumsum([MEMORY_SCALARS, t.size, t.size, t.actions])
-        _, now, running, self.issued, self.kept = np.split(memory, ends)
+        _, now, running, self.issued, self.kept, self.screen = np.split(memory, [*ends, -screen.SCREEN_SIZE])
         self.now, self.running, self.cast = now[None], running[None], _Cast(t, self.issued, single=single)
         self.width = float(memory[WIDENING] * (1 + t.startup * memory[UNSETTLED]))
 
@@ -190,14 +193,19 @@ class _Plant:
         return bool(covered)
 
     def observe(self, action: Array, values: Array) -> int:
-        """Take one step's result, and return what to add to its code."""
+        """Take one step's result, and return what to add to its code. To start afresh, it clears `KNOWN`."""
         t, memory, now = self.t, self.memory, self.now
         overruled = not (np.abs(_inputs(t, action) - _inputs(t, self.issued)) <= t.rounding / 2).all()
         now[:, t.n : t.n + t.m], self.issued[:], exact = _inputs(t, action), action, np.zeros((1, t.p + t.m))
         allowed = t.fences.joints_clear(rollout.box(t, now), exact)
-        h, blind = max(rollout.leverage(t, now).item() - t.usual_leverage, 0), bool(np.isnan(values).any())
-        unsure, disturbances = blind or memory[BLIND] or memory[UNSETTLED], now[0, t.n + t.m :]
+        h = max(rollout.leverage(t, now).item() - t.usual_leverage, 0)
         now[:, : t.n] = rollout.predict(t, now)
+        if (verdict := self._screen(values, h)) in (screen.RESTARTS, screen.PERSISTS):
+            memory[KNOWN] = 0
+            return (PERSISTED if verdict == screen.PERSISTS else REJECTED) | VIOLATION * (not allowed.item())
+        values = values * (np.nan if verdict == screen.REJECTS else 1.0)
+        blind = bool(np.isnan(values).any())
+        unsure, disturbances = blind or memory[BLIND] or memory[UNSETTLED], now[0, t.n + t.m :]
         error = np.nan_to_num(values[: t.p] - now[0, : t.p])  # A missing value is replaced by its prediction.
         now[0, : t.p] += error
         allowed &= t.fences.states_clear(rollout.box(t, now), exact)
@@ -207,7 +215,7 @@ class _Plant:
         strayed, broken = memory[HAS_PLAN] and not self._in_tube() and not blind, jumped or _outside(t, disturbances)
         memory[HAS_PLAN] *= not (strayed or overruled or broken)
         memory[DOUBT] = min(memory[DOUBT] + 2, t.settling + 1) if blind else max(memory[DOUBT] - 1, broken)
-        memory[WIDENING] = 1 + (memory[WIDENING] - 1) * t.narrowing
+        memory[WIDENING] = 1 + (memory[WIDENING] - 1) * t.narrowing if not blind else memory[WIDENING]
         code = UNCERTIFIED if overruled or broken else 0
         if not unsure:
             code |= EXCEEDED * (size > self.width) | EXIT * bool(strayed and not code)
@@ -216,7 +224,17 @@ class _Plant:
         elif size > self.width:  # The guess of the past was wrong, which says nothing against the model.
             code, memory[DOUBT] = UNCERTIFIED, max(memory[DOUBT], memory[UNSETTLED] - 1)
         memory[UNSETTLED], memory[BLIND] = t.settling if blind else max(memory[UNSETTLED] - 1, 0), blind
-        return code | VIOLATION * (not allowed.item())
+        return code | VIOLATION * (not allowed.item()) | REJECTED * (verdict == screen.REJECTS)
+
+    def _screen(self, values: Array, h: float) -> int:
+        """Hold scaled `values` against the predicted outputs. A disturbance is wild only if it is absurd."""
+        t, parts = self.t, self.t.margins[1, self.t.own_rows].T
+        gates = np.maximum(
+            t.gate_factor * (self.width * parts[NOISE] + parts[FIXED] + h * parts[BY_PEAK]), t.gate_floor
+        )
+        errors = np.append(values[: t.p] - self.now[0, : t.p], np.maximum(np.abs(values[t.p :]) / t.half - 1, 0))
+        gates = np.append(gates, [screen.ABSURD] * t.q)
+        return screen.screen_reading(self.screen, errors, gates, covered=self.memory[HAS_PLAN] > 0)
 
     def _fitting(self, actions: Array) -> Array:
         t = self.t

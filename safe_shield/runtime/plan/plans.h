@@ -4,13 +4,14 @@
 #define SAFE_SHIELD_PLANS_H
 #include "../fences.h"
 
-enum { PLAN_HEADER = 24, GLANCE = 3 };
+enum { PLAN_HEADER = 26, GLANCE = 3 };
 enum { NOISE, FIXED, BY_PEAK, BY_FADING, ECHO, PARTS };                      /* the parts of a margin */
 enum { AGE, PEAK, FADED, WIDTH, REST_LEVERAGE, PLAN_SCALARS };               /* the first entries of a plan */
 
 typedef struct {
     int p, m, q, n, rows, horizon, rests, states, actions, safe_count, slanted, discrete, settling, limits, homes;
     double fading, reach, base_leverage, extra_leverage, usual_leverage, leverage_reach, startup, most_widening, narrowing;
+    double gate_factor, gate_floor;
     const double *picks, *zero, *unit, *moved, *rest_action, *action_unit, *action_low, *action_high, *rounding,
         *slanted_rows, *slanted_bounds, *safe_rows, *safe_bounds, *coefficients, *poles, *sources, *whiten, *steering, *gain,
         *output_rows, *low, *high, *shape, *row_reach, *equilibria, *nearest, *half, *rate, *rest_input, *rest_state,
@@ -21,8 +22,8 @@ typedef struct {
 } Plans;
 
 /* A plan holds its scalars, then its regressors, the point where it rests, the limited quantities there, and the
- * disturbances that it began with. A memory holds its scalars, the regressors, the running error, the last action and
- * the kept plan. */
+ * disturbances that it began with. A memory holds its scalars, the regressors, the running error, the last action,
+ * the kept plan and the screen of its readings. */
 #define POINT(plan) ((plan) + PLAN_SCALARS)
 #define TARGET(plan) (POINT(plan) + t->size)
 #define RESTING(plan) (TARGET(plan) + t->size)
@@ -31,6 +32,7 @@ typedef struct {
 #define RUNNING(memory) (NOW(memory) + t->size)
 #define ISSUED(memory) (RUNNING(memory) + t->size)
 #define KEPT(memory) (ISSUED(memory) + t->actions)
+#define SCREEN(memory) (KEPT(memory) + t->plan_size)
 /* The work array: two vectors, the leverages of a rollout, a plan, three actions, the bounds of an action, a margin for
  * each row, a box for the fences, and a spare vector. */
 #define SECOND(work) ((work) + t->size)
@@ -49,14 +51,15 @@ static inline long plans_open(Plans *t, const double *packed) {
                      &t->states, &t->actions, &t->safe_count, &t->slanted, &t->discrete, &t->settling, &t->limits,
                      &t->homes};
     double *scalars[] = {&t->fading,         &t->reach,   &t->base_leverage, &t->extra_leverage, &t->usual_leverage,
-                         &t->leverage_reach, &t->startup, &t->most_widening, &t->narrowing};
+                         &t->leverage_reach, &t->startup, &t->most_widening, &t->narrowing,
+                         &t->gate_factor,    &t->gate_floor};
     const double *at = packed;
     for (unsigned i = 0; i < sizeof counts / sizeof *counts; i++) *counts[i] = (int)*at++;
     for (unsigned i = 0; i < sizeof scalars / sizeof *scalars; i++) *scalars[i] = *at++;
     const long p = t->p, m = t->m, q = t->q, n = t->n, rows = t->rows, size = t->size = t->n + t->m + t->q;
     t->inputs = t->rows - t->m, t->lasting = 1 / sqrt(1 - t->fading * t->fading);
     t->plan_size = PLAN_SCALARS + 2 * t->size + t->rows + t->q;
-    t->memory_size = MEMORY_SCALARS + 2 * t->size + t->actions + t->plan_size;
+    t->memory_size = MEMORY_SCALARS + 2 * t->size + t->actions + t->plan_size + SCREEN_SIZE;
     t->work_size = 3 * t->size + t->horizon + t->plan_size + 5 * t->actions + t->rows + 2 * (t->p + t->m);
 #define TAKE(name, count) (t->name = at, at += (count))
     TAKE(picks, p + q), TAKE(zero, p + q), TAKE(unit, p + q), TAKE(moved, m), TAKE(rest_action, t->actions);
@@ -433,10 +436,11 @@ static inline int plans_covered(const Plans *t, const double *memory, double *wo
     return memory[KNOWN] && !memory[DOUBT] && plans_probe(t, SPARE(work), width_of(t, memory), 1, work);
 }
 
-/* Forgets the past, and takes the plant to be at rest. A widened tube stays. */
+/* Forgets the past, and takes the plant to be at rest. A widened tube stays, and what is known of the sensors. */
 static inline void plans_start(const Plans *t, double *memory, const double *measurement, double *work) {
     const double widening = greater(memory[WIDENING], 1);
-    memset(memory, 0, (size_t)t->memory_size * sizeof *memory);
+    zero_out(memory, t->memory_size - SCREEN_SIZE);
+    screen_start(SCREEN(memory), t->settling > 0);
     memory[WIDENING] = widening, memory[UNSETTLED] = t->settling;
     as_action(t, t->home + t->n, ISSUED(memory));
     if (!read_measurement(t, measurement, SECOND(work))) return;
@@ -469,6 +473,21 @@ static inline double weigh_error(const Plans *t, double *memory, const double *e
     return worst;
 }
 
+/* Says how far scaled `values` lie from the predicted outputs. A disturbance is wild only if it is absurd. */
+static inline Miss measure_miss(const Plans *t, const double *values, const double *predicted, double width, double h) {
+    Miss miss = {0, 0, 0};
+    for (int i = 0; i < t->p; i++) {
+        const double *parts = parts_at(t, 1, own_row(t, i));
+        const double allowed = width * parts[NOISE] + parts[FIXED] + h * parts[BY_PEAK];
+        add_miss(&miss, values[i] - predicted[i], greater(t->gate_factor * allowed, t->gate_floor));
+    }
+    for (int i = 0; i < t->q; i++) {
+        const double past_its_range = fabs(values[t->p + i]) / t->half[i] - 1;
+        add_miss(&miss, past_its_range < 0 ? 0 : past_its_range, SCREEN_ABSURD);
+    }
+    return miss;
+}
+
 /* Moves the kept plan on, and says whether the plant is still within its tube. */
 static inline int in_tube(const Plans *t, double *memory, double *work) {
     double *plan = KEPT(memory);
@@ -496,8 +515,20 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
     if (t->fences.joints && (put_box(t, now, work), !joints_clear(&t->fences, VALUES(work), MARGINS(work)))) code = PLAN_VIOLATION;
     for (int i = 0; i < t->m; i++) overruled |= !(fabs(now[t->n + i] - work[t->n + i]) <= t->rounding[i] / 2);
     const double h = greater(leverage(t, now) - t->usual_leverage, 0), width = width_of(t, memory);
-    const int blind = !read_measurement(t, measurement, values), unsure = blind || memory[BLIND] || memory[UNSETTLED];
+    int blind = !read_measurement(t, measurement, values);
     predict(t, now, next);
+    const int verdict = screen_reading(SCREEN(memory), measure_miss(t, values, next, width, h), memory[HAS_PLAN] > 0);
+    if (verdict == READING_RESTARTS || verdict == READING_PERSISTS) {
+        plans_start(t, memory, measurement, work);
+        plans_follow_on(t, memory, action, work);
+        return code | (verdict == READING_PERSISTS ? CODE_PERSISTED : CODE_REJECTED);
+    }
+    if (verdict == READING_REJECTED) {
+        for (int i = 0; i < t->p + t->q; i++) values[i] = NAN;
+        blind = 1;
+        code |= CODE_REJECTED;
+    }
+    const int unsure = blind || memory[BLIND] || memory[UNSETTLED];
     /* A missing value is replaced by its prediction. `values` goes on as the error of the prediction. */
     for (int i = 0; i < t->p; i++) next[i] += values[i] = isnan(values[i]) ? 0 : values[i] - next[i];
     for (int i = 0; i < t->q; i++) {
@@ -506,12 +537,12 @@ static inline int plans_observe(const Plans *t, double *memory, const double *ac
         disturbances[i] = values[t->p + i];
     }
     copy(now, next, t->n);
-    if (t->fences.count && (put_box(t, now, work), !states_clear(&t->fences, VALUES(work), MARGINS(work)))) code = PLAN_VIOLATION;
+    if (t->fences.count && (put_box(t, now, work), !states_clear(&t->fences, VALUES(work), MARGINS(work)))) code |= PLAN_VIOLATION;
     const double error = weigh_error(t, memory, values, h, work);
     const int strayed = memory[HAS_PLAN] && !in_tube(t, memory, work) && !blind, broken = jumped || outside(t, disturbances);
     if (strayed || overruled || broken) memory[HAS_PLAN] = 0;
     memory[DOUBT] = blind ? lesser(memory[DOUBT] + 2, t->settling + 1) : greater(memory[DOUBT] - 1, broken);
-    memory[WIDENING] = 1 + (memory[WIDENING] - 1) * t->narrowing;
+    if (!blind) memory[WIDENING] = 1 + (memory[WIDENING] - 1) * t->narrowing;
     if (overruled || broken) code |= PLAN_UNCERTIFIED;
     if (!unsure) {
         code |= (error > width ? PLAN_EXCEEDED : 0) | (strayed && !overruled && !broken ? PLAN_EXIT : 0);

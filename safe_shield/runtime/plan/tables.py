@@ -6,12 +6,14 @@ from functools import cached_property
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.core.obstacles import StateLimits
 from safe_shield.proof.closed_loop import disturbance_ranges, input_rounding
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_end import PlanEnd
 from safe_shield.proof.tube import Tube
 from safe_shield.runtime.fences import Fences, banded, lay_fences
+from safe_shield.runtime.screen import gate_settings
 
 # Just after a start the filters hold one noisy sample, so the noise's margins begin wider by this share.
 _STARTUP = 0.5
@@ -50,6 +52,8 @@ class PlanTables:
     startup: float  # The widening for each step that is left until the filters have settled.
     most_widening: float
     narrowing: float  # 0 for a proved tube, which never widens.
+    gate_factor: float  # As in `screen.gate_settings`.
+    gate_floor: float
     picks: Array  # Where the outputs and disturbances are in a measurement, with their centre and scale.
     zero: Array
     unit: Array
@@ -123,6 +127,7 @@ def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd, limits: Stat
     affordable = float(((1 - _LEFT_BY_WIDENING) * end.spare / (tube.noise[-1] + 1e-300)).min())
     output_rows = signals.output_limits(request.safe_set)[0]
     low, high, fences = _bounds_and_fences(certificate, tube, output_rows, limits)
+    gate_factor, gate_floor = gate_settings(certificate)
     return PlanTables(
         p=p,
         m=m,
@@ -148,6 +153,8 @@ def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd, limits: Stat
         startup=min(_STARTUP, affordable) / filters.settling if filters.depth else 0.0,
         most_widening=1.0 if measured is None else 1 + affordable,
         narrowing=0.0 if measured is None else 1 - 1 / (_NARROWING_STRETCHES * measured.stretch_length),
+        gate_factor=gate_factor,
+        gate_floor=gate_floor,
         picks=np.array([*signals.outputs, *range(request.safe_set.dim, request.safe_set.dim + q)]),
         zero=(signals.origin + signals.scale * backup.centre)[measures],
         unit=signals.scale[measures],
@@ -214,6 +221,8 @@ def _action_box(certificate: PlanCertificate) -> tuple[Array, Array]:
         np.array(action_set.bounds()),
     )
     low, high = np.where(np.abs(box - stated) <= 1e-8 * (box[1] - box[0]), stated, box)
+    if certificate.request.discrete:
+        return np.ceil(low - RANK_TOLERANCE), np.floor(high + RANK_TOLERANCE)
     return low, high
 
 

@@ -58,6 +58,10 @@ class Tables:
         """Return the linear controller's action, whether or not it is allowed."""
         return self.rest + (states - self.centre) @ self.gain.T
 
+    def predict(self, state: Array, action: Array) -> Array:
+        """Return the expected next state."""
+        return np.asarray(self.centre + np.concatenate([state - self.centre, action, [1.0]]) @ self.predictor)
+
     def slack(self, states: Array) -> Array:
         """Return the right-hand sides of `u @ on_action <= slack`."""
         return self.bounds - (states - self.centre) @ self.on_state
