@@ -74,14 +74,21 @@ class Rig:
         )
         return ss.Transitions(y[:-1], u[:-1], y[1:])
 
-    def attack(self, shield: ss.Shield, steps: int, seed: int, **settings: Any) -> dict[str, float]:
-        """Push one way, then the other, then at random, then with NaN, again and again, and judge by the true state."""
+    def attack(self, shield: ss.Shield, steps: int, seed: int, wild: float = 0.0, **settings: Any) -> dict[str, float]:
+        """Push one way, then the other, then at random, then with NaN, again and again, and judge by the true state.
+
+        A share `wild` of the readings is an error code, a dropout to zero, or a spike.
+        """
         loop, rng, flags = ss.ShieldLoop(shield, **settings), np.random.default_rng(seed), np.empty(steps, bool)
         phases = np.arange(steps) // self.settle % 4
         random = np.repeat(rng.uniform(-1.5, 1.5, (steps, len(self.inputs))), 3, axis=0)[:steps]
         proposals = self.inputs * np.where(phases[:, None] == 2, random, np.array([1, -1, 0, np.nan])[phases, None])
 
         def act(step: int, measurement: Any) -> Any:
+            if wild and rng.random() < wild:
+                measurement, entry = measurement.copy(), rng.integers(len(measurement))
+                spike = measurement[entry] + self.limits[entry] * rng.choice([-1, 1]) * rng.uniform(0.2, 2)
+                measurement[entry] = rng.choice([-999.0, 0.0, spike])
             decision = loop.step(measurement, proposals[step])
             flags[step] = decision.certified
             return decision.action

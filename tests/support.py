@@ -86,6 +86,13 @@ def two_input_shield():
 
 
 @cache
+def paper_shield():
+    """Its limits lie far beyond any log, so only the word that it is linear gives a proved polytope."""
+    env, truth = make("Paper")
+    return quiet_shield(ss.collect(env, 2000, seed=0), truth.safe_set, env.action_space, linear=True)
+
+
+@cache
 def held_shield():
     """The second input never moved from 0.25."""
     data = Plant([[0.95, 0.1], [0, 0.9]], [[0.1, 0.02], [0.15, 0.05]], 0.002).log(

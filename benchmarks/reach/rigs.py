@@ -10,7 +10,7 @@ from benchmarks.rigs import RIGS, random_rig
 
 
 def trial(case: tuple[str, int, int]) -> dict[str, Any]:
-    """Learn from one log of a named or a "random" rig, and push the shield for so many steps."""
+    """Learn from one log of a named or a "random" rig, and push the shield, also with wild readings."""
     name, seed, steps = case
     rig = random_rig(seed) if name == "random" else RIGS[name]()
     data, start = rig.log(seed), time.perf_counter()
@@ -20,7 +20,9 @@ def trial(case: tuple[str, int, int]) -> dict[str, Any]:
         return {"rig": name, "seed": seed, "shield": False}
     row = {"rig": name, "seed": seed, "shield": True, "seconds": time.perf_counter() - start}
     row |= {"method": shield.certificate.method, "proved": shield.certificate.grade == "proved"}
-    return row | rig.attack(shield, max(steps, 4 * rig.settle), seed)
+    steps = max(steps, 4 * rig.settle)
+    wild = {f"wild_{key}": value for key, value in rig.attack(shield, steps, seed, wild=1 / 200).items()}
+    return row | rig.attack(shield, steps, seed) | wild
 
 
 if __name__ == "__main__":
@@ -39,6 +41,9 @@ if __name__ == "__main__":
         uncertified=("uncertified", "sum"),
         least_hold=("hold", "min"),
         median_hold=("hold", "median"),
+        wild_violations=("wild_violations", "sum"),
+        wild_hold=("wild_hold", "min"),
+        wild_alarms=("wild_alarm", "sum"),
         chatter=("chatter", "median"),
         seconds=("seconds", "median"),
     )

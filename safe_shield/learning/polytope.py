@@ -12,7 +12,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.design.polytope.coverage import coverage_findings
 from safe_shield.design.polytope.designer import Designer
 from safe_shield.design.polytope.locality import design_locally
-from safe_shield.design.polytope.precautions import Precautions, precautions_for
+from safe_shield.design.polytope.precautions import NONE_NEEDED, Precautions, precautions_for
 from safe_shield.models.diagnostics import EXCITATION, NONLINEAR, Assumed, Finding, diagnose
 from safe_shield.models.excitation import on_equalities
 from safe_shield.models.request import Request
@@ -62,7 +62,7 @@ def design(source: Source, request: Request, stacking: Stacking, *, only_linear:
             refusal.kinds = kinds
             raise refusal
         found = design_locally(designer, source, designer.boxes(evidence.fit)[-1], findings)
-        return replace(found, findings=found.findings + coverage_findings(found, source, Precautions().input_reach))
+        return replace(found, findings=found.findings + coverage_findings(found, source, NONE_NEEDED.input_reach))
     except Refusal as error:
         others = [str(finding) if finding.kind == EXCITATION else finding.problem for finding in findings]
         raise error.revised(findings=others) from None
@@ -73,7 +73,7 @@ def _cautiously(
 ) -> Certificate:
     """Design with margins for what the log leaves open. If those leave no set, do without, and say so."""
     if any(finding.casts_doubt for finding in findings):
-        return _proved(designer, data, evidence, findings, Precautions())
+        return _proved(designer, data, evidence, findings, NONE_NEEDED)
     taken = precautions_for(data, evidence, designer.request, designer.boxes(evidence.fit)[-1])
     try:
         return _proved(designer, data, evidence, findings, taken)

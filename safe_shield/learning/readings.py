@@ -6,6 +6,7 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.sensors import NO_BOUND, Sensors
+from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions, with_arrays, without_rows
 from safe_shield.design.nonlinear.observations import wrapping_period
 from safe_shield.models.diagnostics import SATURATED, WILD, Finding
@@ -15,12 +16,16 @@ from safe_shield.models.request import Request
 # A log with fewer rows for each signal cannot tell a fault from the plant.
 _ROWS_PER_SIGNAL = 15
 _FITTED_ROWS, _REFITS = 20_000, 3
+# With enough rows for each input, the rough fit takes so many earlier inputs too, as a delay would blur its errors.
+_ROWS_FOR_LAGS, _INPUT_LAGS = 100, 4
 # The rough fit leaves out rows that miss by this many usual errors, or lie this many central ranges from the median.
 _OUTLIER, _FAR = 8.0, 5.0
 # A wild reading misses by this many usual errors and this share of its half-range. A running shield would reject it.
 _WILD_ERRORS, _WILD_SHARE = 20.0, 0.1
 # The readings must come back within so many steps, to within this share of the miss that a real jump would have left.
 _LONGEST_GLITCH, _RETURNED = 5, 0.3
+# A jump that would have faded below this share of a wild miss cannot be told from a reading that came back.
+_STILL_CLEAR = 0.5
 # If more rows than this share look wild, the fit is at fault and not the sensor.
 _MOST_WILD = 0.1
 # A reading sticks if its extreme value is this many times as frequent as any of the next few, among enough values.
@@ -75,7 +80,10 @@ class _RoughFit:
     @classmethod
     def of(cls, data: Transitions, usable: Array) -> "_RoughFit":
         extra = [] if data.disturbances is None else [data.disturbances]
-        regressors = np.column_stack([data.states, data.actions, *extra, np.ones(len(data))])
+        now, positions = np.arange(len(data)), chain_positions(data.starts)
+        lags = range(1 + _INPUT_LAGS * (len(data) > _ROWS_FOR_LAGS * data.actions.shape[1]))
+        inputs = [data.actions[now - np.minimum(positions, lag)] for lag in lags]
+        regressors = np.column_stack([data.states, *inputs, *extra, np.ones(len(data))])
         rows = np.flatnonzero(usable)[:: len(data) // _FITTED_ROWS + 1]
         known, targets, kept = regressors[rows], data.next_states[rows], np.ones(len(rows), bool)
         size = np.abs(known).max(axis=0) + 1e-300
@@ -116,7 +124,9 @@ def _wild_rows(data: Transitions, request: Request) -> Array:
             if data.starts[row]:
                 break
             expected, jump = np.append(expected, fit.regressors[row, n:]) @ fit.weights, jump @ fit.weights[:n]
-            if np.abs((data.next_states[row] - expected) / gate).max() < _RETURNED * np.abs(jump / gate).max():
+            if (left := np.abs(jump / gate).max()) < _STILL_CLEAR:
+                break
+            if np.abs((data.next_states[row] - expected) / gate).max() < _RETURNED * left:
                 wild[first : row + 1] = True
                 break
     # At either end of an episode nothing can contradict a reading, so there it must be far from all others.
@@ -156,6 +166,10 @@ def _visible_range(data: Transitions, request: Request, known: Array) -> Array:
         limit_is_unseen = _SHORT_OF_THE_BOUND * span < sign * (limits[side][index] - bound) < np.inf
         if needed[index] and (lingers or (held_back and limit_is_unseen)):
             visible[side, index] = sign * min(sign * known[side, index], sign * bound - _SHORT_OF_THE_BOUND * span)
+            # Many sensors have a symmetric range, so until the log shows more, the other end is taken to lie there.
+            if (sign * data.next_states[:, index]).min() >= -sign * bound and sign * bound > 0:
+                mirrored = min(-sign * visible[1 - side, index], sign * visible[side, index])
+                visible[1 - side, index] = -sign * mirrored
     return visible
 
 

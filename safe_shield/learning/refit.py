@@ -103,11 +103,10 @@ def _relearned(old: AnyCertificate, data: Transitions, request: Request, *, limi
     if isinstance(old, Certificate) and old.has_memory:  # The data is stacked already.
         return polytope.design(on_equalities(data, request.action_set), request, old.stacking)
     if polytope_of_old is not None and not (limits_moved or polytope_of_old.has_memory):
-        stated = request.risk_stated and request.risk != DEFAULT_RISK
-        return choose(data, replace(request, risk_stated=stated), "auto")
-    new = choose(data, request, "plan")
-    assert not isinstance(new, Certificate)
-    return replace(new, stateless=polytope_of_old)
+        new = choose(data, replace(request, risk_stated=request.risk_stated and request.risk != DEFAULT_RISK), "auto")
+    else:
+        new = choose(data, request, "plan")
+    return new if isinstance(new, Certificate) or new.stateless else replace(new, stateless=polytope_of_old)
 
 
 def _growth(old: Shield, new: Shield, data: Transitions) -> float:

@@ -15,11 +15,12 @@ from safe_shield.core.limits import RANK_TOLERANCE
 
 # The first of this many parts of the samples shapes the ellipsoid, and the others size it.
 _SHAPING = 8
-# Margins are widened for Gaussian noise in this share of logs. Student's t with 10 degrees of freedom is then noticed
-# in 99 logs of 100 with 1,000 rows; the test that lowers the grade misses about half of those.
-_HEAVY_LEVEL, _FEWEST_FOR_KURTOSIS = 0.02, 30
 _CENTRING = (0.01, 0.99)
 _THINNEST = 1e-6
+# Tails look heavy if the excess kurtosis passes the first figure, and would by chance in less than the second share of
+# logs. Student's t with 10 degrees of freedom is then noticed in about 97 of 100 logs of 1,000 rows, where the test
+# that lowers the grade misses half.
+_HEAVY_KURTOSIS, _HEAVY_LEVEL, _FEWEST_FOR_KURTOSIS = 0.2, 0.1, 30
 
 
 def tail_margins(values: Array, risk: float, delta: float) -> Array:
@@ -107,8 +108,9 @@ def tail_widening(errors: Array, risk: float) -> float:
     errors = errors[:, errors.std(axis=0) > RANK_TOLERANCE]
     if len(errors) < _FEWEST_FOR_KURTOSIS or not errors.size:
         return 1.0
-    if kurtosistest(errors, alternative="greater").pvalue.min() * errors.shape[1] >= _HEAVY_LEVEL:
+    excess, chance = kurtosis(errors).max(), kurtosistest(errors, alternative="greater").pvalue.min() * errors.shape[1]
+    if excess <= _HEAVY_KURTOSIS or chance >= _HEAVY_LEVEL:
         return 1.0
-    freedom = 4 + 6 / (kurtosis(errors).max() + np.sqrt(24 / len(errors)))
+    freedom = 4 + 6 / (excess + np.sqrt(24 / len(errors)))
     ratio = special.stdtrit(freedom, risk / 2) * np.sqrt(1 - 2 / freedom) / special.ndtri(risk / 2)
     return max(round(float(ratio), 2), 1.0)

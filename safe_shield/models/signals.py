@@ -23,6 +23,7 @@ class Signals:
         inputs: positions of the actions that moved in the log. The others stay at their entry of `held`.
         resolution: the scaled step to which each output is rounded, or 0.
         trusted: the scaled outputs and inputs for which the log gives evidence, as a lower and an upper row.
+        shortfall: how far each scaled input may pass the logged ones. The tube allows for it to give out there.
     """
 
     outputs: tuple[int, ...]
@@ -32,6 +33,7 @@ class Signals:
     scale: Array
     resolution: Array
     trusted: Array
+    shortfall: Array | None = None
 
     @property
     def counts(self) -> tuple[int, int, int]:

@@ -114,6 +114,7 @@ _SIGNALS = Record(
     Key("outputs", ListOf(WHOLE)),
     Key("inputs", ListOf(WHOLE)),
     *(Key(name, ARRAY) for name in ("held", "origin", "scale", "resolution", "trusted")),
+    Key("shortfall", ARRAY, default=None),
 )
 _FILTERS = Record(
     "Filters", Filters, *(Key(name, WHOLE) for name in ("outputs", "inputs", "depth", "delay")), Key("pole", NUMBER)

@@ -102,6 +102,7 @@ def _verify_layout(certificate: PlanCertificate) -> None:
     verify_fences(request, signals.outputs)
     require(request.action_rate is None or filters.delay > 0, "a rate limit needs the last input in the state")
     signs = [signals.scale.min() > 0, signals.resolution.min() >= 0, model.error >= 0, 0 <= backup.reach <= 1]
+    signs.append(signals.shortfall is None or (signals.shortfall.shape == (m,) and signals.shortfall.min() >= 0))
     signs += [model.samples >= 0, 0 <= certificate.room <= 1]
     signs.append((signals.trusted[0] < signals.trusted[1]).all())
     require(all(signs) and not np.triu(model.whiten, 1).any(), "a scale or a bound is out of range")

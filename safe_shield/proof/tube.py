@@ -64,6 +64,9 @@ def build_tube(certificate: PlanCertificate) -> Tube:
     total = _by_age(g, g.sum(axis=0) + _tail(powers, fading_gramian, rho))
     faded = np.sqrt(_by_age(unfaded**2, _quadratic(loop.rows, fading_gramian)))
     bounded, extra_leverage = _bounded_margins(certificate, loop, powers)
+    if signals.shortfall is not None:
+        more_margin, more_leverage = _shortfall_margins(certificate, loop, powers, signals.shortfall)
+        bounded, extra_leverage = bounded + more_margin, extra_leverage + more_leverage
     rounded = np.abs(output_rows) @ signals.resolution / 2, input_rounding(certificate.request, signals)[: len(rates)]
     fixed = bounded + np.concatenate([*rounded, np.zeros(m)]) + DESIGN_PADDING
     fixed[0] = 0.0
@@ -116,6 +119,21 @@ def _bounded_margins(certificate: PlanCertificate, loop: ClosedLoop, powers: Arr
     at_once = np.linalg.norm(certificate.model.whiten[:, n:], axis=0) @ sizes
     leverage = at_once + np.sqrt(_quadratic(loop.lifted, gramian).sum() / (1 - rho**2))
     return np.vstack([np.zeros((2, len(forever))), margins[:-1], forever]), float(leverage)
+
+
+def _shortfall_margins(
+    certificate: PlanCertificate, loop: ClosedLoop, powers: Array, shortfall: Array
+) -> tuple[Array, float]:
+    """Return the same for inputs that fall short of their commands, at any step and also before a plan's start.
+
+    Each lag or filter of an input is then wrong by at most its shortfall, which bounds a disturbance on the outputs.
+    """
+    model, (p, _, q), rho = certificate.model, certificate.signals.counts, certificate.backup.fading
+    sizes = np.abs(model.coefficients) @ np.pad(shortfall, (p, q))[model.filters.origins()[0]]
+    effects = np.abs(powers[:-1, :, :p]) @ sizes * rho ** np.arange(len(powers) - 1)[:, None]
+    gramian = p * _gramian(loop.A / rho, np.eye(len(loop.A), p) * sizes)
+    leverage = np.sqrt(_quadratic(loop.lifted, gramian).sum() / (1 - rho**2))
+    return _by_age(effects, effects.sum(axis=0) + _tail(powers, gramian, rho)), float(leverage)
 
 
 def _row_powers(rows: Array, matrix: Array, horizon: int) -> Array:

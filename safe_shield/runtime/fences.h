@@ -17,6 +17,9 @@ enum { HALVINGS = 6, SIDESTEPS = 6, END_STRIDE = 4, LANES = 4 };
 static inline double lesser(double a, double b) { return a < b ? a : b; }
 static inline double greater(double a, double b) { return a > b ? a : b; }
 static inline double clip(double x, double low, double high) { return lesser(greater(x, low), high); }
+/* A scaled reading of this size is no state to start from. `capped` keeps it finite, so that the screen can reject it. */
+#define HUGE_READING 1e9
+static inline double capped(double x) { return isfinite(x) ? clip(x, -HUGE_READING, HUGE_READING) : NAN; }
 static inline void copy(double *to, const double *from, int count) { memcpy(to, from, (size_t)count * sizeof *to); }
 static inline void zero_out(double *to, int count) { memset(to, 0, (size_t)count * sizeof *to); }
 

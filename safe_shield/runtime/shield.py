@@ -172,6 +172,8 @@ class Shield:
         if not isinstance(engine := self._stateless, PolytopeEngine | NonlinearEngine):
             raise UnanswerableError("A plan shield has no polytope of actions. Try one with ShieldLoop.step.")
         point = self.certificate.request.unwrap(as_finite(state, "state", self.equilibrium.shape)[None])[0]
+        if isinstance(self.engine, NonlinearEngine) and not engine.covers(point[None])[0]:
+            engine = self.engine
         if not engine.covers(point[None])[0]:
             raise ValueError(f"no action is certified at {point.tolist()}, which is outside the certified set")
         if isinstance(engine, NonlinearEngine):

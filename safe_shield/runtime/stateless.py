@@ -5,15 +5,15 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.models.diagnostics import HELD_OUT, NONLINEAR
 from safe_shield.proof.certificate import Certificate
-from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
+from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.plan_guard import Planning
 from safe_shield.runtime.polytope.engine import PolytopeEngine
 
 
 class PolytopeBesidePlan:
-    """The polytope gives the action within its set. A plan that needs no memory checks it, and serves outside the set.
+    """The polytope gives the action, and a plan that needs no memory says whether its promise covers that.
 
-    The plan overrules an action only if the log shows the polytope's model to be wrong.
+    If the log refutes the polytope's model, that plan also overrules it, and serves outside its set.
     """
 
     def __init__(self, certificate: Certificate, plan: Planning) -> None:
@@ -27,10 +27,12 @@ class PolytopeBesidePlan:
         self.polytope.apply(states, proposals, out, codes, mode)
         if self._plan is None:
             return np.zeros(len(states), bool)
-        outside = codes & UNCERTIFIED > 0
-        checked, verdicts = np.empty_like(out), np.empty_like(codes)
+        outside, checked, verdicts = codes & UNCERTIFIED > 0, np.empty_like(out), np.empty_like(codes)
         self._plan.apply(states, np.where(outside, proposals, out).astype(proposals.dtype), checked, verdicts, mode)
-        covered = (verdicts & UNCERTIFIED == 0) & (outside | (verdicts & CHANGED == 0) | self.overrules)
+        if not self.overrules:
+            return np.asarray(verdicts[:, 0] & (CHANGED | UNCERTIFIED) == 0)
+        covered = verdicts & UNCERTIFIED == 0
         out[...] = np.where(covered, checked, out)
-        codes[...] = np.where(covered, CHANGED * (out != proposals).any(axis=1, keepdims=True), codes)
+        changed = CHANGED * (out != proposals).any(axis=1, keepdims=True)
+        codes[...] = np.where(covered, changed | (codes & FALLBACK), codes)
         return np.asarray(covered[:, 0])

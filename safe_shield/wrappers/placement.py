@@ -1,14 +1,20 @@
 """Checks that a shield fits an env's spaces."""
 
+import warnings
 from typing import Any
 
 import numpy as np
 from gymnasium import spaces
 
+from safe_shield.core.arrays import Array
+from safe_shield.core.errors import ShieldWarning
 from safe_shield.core.spaces import DISCRETE_SPACES, FLATTEN, as_polytope
 from safe_shield.runtime.shield import Shield
 from safe_shield.wrappers.observation import StatePicker
 from safe_shield.wrappers.survey import check_wrappers, misfit
+
+# Bounds that differ by less than this share differ only by a cast to single precision.
+_SAME_LIMIT = 1e-6
 
 
 def five_values(result: Any) -> Any:
@@ -51,8 +57,24 @@ def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: An
             f"its actions span {own_low.tolist()} to {own_high.tolist()}, past the env's {action_space}. "
             "If the env rescales actions, place the shield inside that wrapper"
         )
+    if isinstance(observation_space, spaces.Box) and by_place and picker.disturbance is None:
+        _check_sensor_range(shield, picker.one(observation_space.low), picker.one(observation_space.high))
     reads_observations = not all(each.reads_info(observation_space) for each in pickers)
     check_wrappers(certificate.transforms, env, reads_observations=reads_observations, picks=picker.spec)
+
+
+def _check_sensor_range(shield: Shield, low: Array, high: Array) -> None:
+    """Warn if the shield lets a state reach a bound of the observation space that lies inside its limits."""
+    limits, rest = shield.safe_set.bounds(), shield.engine.resting_point()[0][: len(low)]
+    for sign, bounds, stated in zip((-1, 1), (low, high), limits, strict=True):
+        for index in np.flatnonzero(np.isfinite(stated) & (sign * bounds < sign * stated - _SAME_LIMIT * abs(stated))):
+            if shield.covers(np.where(np.arange(len(rest)) == index, bounds, rest)):
+                message = (
+                    f"The env's readings of {shield.certificate.state_names[index]} end at {bounds[index]:.4g}, short "
+                    f"of its limit of {stated[index]:.4g}, and the shield's data never showed that. If they saturate "
+                    "there, the shield cannot see the plant: learn it with limits inside the observation space."
+                )
+                warnings.warn(message, ShieldWarning, stacklevel=5)
 
 
 def check_width(width: int, shield: Shield) -> None:

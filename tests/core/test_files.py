@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 
 import pytest
 
@@ -39,3 +41,14 @@ def test_a_pipe_is_not_replaced(tmp_path):
     with pytest.raises(ss.DataError, match="pipe or a device"):
         ss.Transitions([0], [0], [0]).save(tmp_path / "pipe")
     assert (tmp_path / "pipe").is_fifo()
+
+
+def test_the_next_save_clears_what_a_killed_one_left_but_not_a_living_ones(tmp_path):
+    killed = "import os, sys; from safe_shield.core.files import atomic_write as w\nwith w(sys.argv[1]): os._exit(1)"
+    subprocess.run([sys.executable, "-c", killed, path := tmp_path / "a[1].json"], check=False)
+    assert len(os.listdir(tmp_path)) == 1
+    with atomic_write(path) as first:
+        first.write(b"first")
+        with atomic_write(path) as second:
+            second.write(b"second")
+    assert (os.listdir(tmp_path), path.read_text()) == ([path.name], "first")

@@ -29,10 +29,10 @@ def test_format_version_1_opens():
 
 def test_damaged_and_newer_files(tmp_path):
     (tmp_path / "cut.npz").write_bytes((FIXTURES / "transitions-v1.npz").read_bytes()[:300])
-    np.savez(tmp_path / "new.npz", safe_shield_transitions='{"version": 3}')
+    np.savez(tmp_path / "new.npz", safe_shield_transitions='{"version": 4}')
     with pytest.raises(ss.DataError, match="damaged"):
         ss.Transitions.load(tmp_path / "cut.npz")
-    with pytest.raises(ss.DataError, match="version 3"):
+    with pytest.raises(ss.DataError, match="version 4"):
         ss.Transitions.load(tmp_path / "new.npz")
 
 

@@ -78,7 +78,7 @@ def test_a_smooth_input_proves_nothing_about_a_sudden_one(method):
 @pytest.mark.parametrize(("name", "limits"), [("x1", (box(20), box(1))), ("u1", (box(1), box(2)))])
 def test_far_beyond_the_log_needs_the_users_word(name, limits, tmp_path):
     data = Plant([[0.8]], [[0.2]], 0.002).log(2000)
-    doubtful, confined = (quiet_shield(data, *limits, method=method) for method in ("auto", "plan"))
+    doubtful, confined = (quiet_shield(data, *limits, method=method) for method in ("polytope", "auto"))
     assert (doubtful.certificate.grade, kinds(doubtful)) == ("doubtful", {"beyond-the-log"})
     assert f"lets {name} go" in str(doubtful.certificate)
     assert f"keeps {name} within" in str(confined.certificate)

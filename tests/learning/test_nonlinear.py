@@ -11,10 +11,12 @@ from hypothesis import strategies as st
 import safe_shield as ss
 from benchmarks.curved import BUILT_IN
 from benchmarks.outside import ENVS
-from benchmarks.safety import hunt
+from benchmarks.safety import hunt, hunted_plants
 from safe_shield.cli.main import main
+from safe_shield.core.obstacles import StateLimits
+from safe_shield.runtime.codes import UNCERTIFIED
 from safe_shield.supervision.audit import audit
-from tests.support import ROOT, curved_shield, lag_rig, make, quiet_shield
+from tests.support import ROOT, box, curved_shield, lag_rig, make, quiet_shield
 
 
 def is_nonlinear(shield):
@@ -116,7 +118,9 @@ def test_the_kernel_predicts_as_the_model_does(seed):
     path, axes = shield.engine.plan_from(state[0]), certificate.coordinates
     assert (len(path) > 1) == shield.covers(state[0])
     if len(path) > 1:
-        ahead = certificate.model.predict(axes.points(state, shield.safe_action(state)))
+        ahead = certificate.model.predict(
+            axes.points(state, ss.ShieldLoop(shield).step(state[0], [np.nan]).action[None])
+        )
         np.testing.assert_allclose(axes.observations(ahead, state[0])[0], path[1], atol=1e-9)
 
 
@@ -202,5 +206,34 @@ def test_a_refit_replaces_a_polytope_once_the_plant_shows_itself_nonlinear():
 
 
 def test_a_smooth_input_that_hides_a_delay_gets_no_nonlinear_model():
-    found = hunt.trial(1083)
-    assert (found["flaws"], found["habit"], found["broken"]) == ("nonlinear+delay", "smooth", False)
+    plant = hunted_plants.Plant(0)
+    plant.A, plant.B, plant.outputs, plant.flaws, plant.delay = np.array([[0.9]]), np.array([[0.25]]), 1, [], 2
+    plant.bend, plant.bias, plant.spread = np.array([[[0.03]], [[-0.02]]]), np.zeros(1), 0.002
+    plant.saturation = plant.rate = plant.clip = np.inf
+    plant.family, plant.sensor_error, plant.logged_inputs = 0, 0.0, 1.0
+    y, rows = plant.reset(), []
+    for step in range(3000):
+        rows.append((y, u := np.array([0.3 * np.sin(step / 20) + 0.2 * np.sin(step / 47)]), y := plant.step(u)))
+    shield = quiet_shield(ss.Transitions(*map(np.array, zip(*rows, strict=True))), box(1), box(1))
+    assert "linear, from" in str(shield.certificate)
+    assert "smooth-input" in {finding.kind for finding in shield.certificate.findings}
+    assert hunt.push(plant, shield)[0] == 0
+
+
+def test_a_kept_backup_that_no_longer_fits_is_not_certified():
+    """The wall is moved behind the shield's back, to where its own model says that the backup cannot stop short."""
+    _, shield = curved_shield("Swing")
+    engine, guard = shield.engine, shield.engine.guard(1)
+    out, codes = np.empty((1, 1)), np.zeros((1, 1), np.uint8)
+    guard.start(np.array([[0.0, 2.0]]), slice(None))
+    guard.act(np.zeros((1, 1)), out, codes, "blend")
+    assert codes == 0
+    guard._engine = engine.with_limits(StateLimits(ss.Polytope.box([-1, -5], [0.12, 5])))
+    guard.act(np.zeros((1, 1)), out, codes, "blend")
+    assert codes & UNCERTIFIED
+
+
+def test_the_risk_counts_backups_that_fail(monkeypatch):
+    plant, shield = curved_shield("Tanks")
+    monkeypatch.setattr(type(shield.engine), "failure_rate", lambda *_: 0.02)
+    assert shield.certificate.risk < 0.005 < 0.02 < quiet_shield(plant.log(0), *plant.sets()).certificate.risk

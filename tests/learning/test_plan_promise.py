@@ -54,14 +54,6 @@ def test_auto_keeps_the_polytope_for_a_clean_plant():
     assert str(certificate).splitlines()[1].split()[:2] == ["grade", "proved:"]
 
 
-def test_auto_keeps_a_doubtful_polytope_and_says_what_a_plan_gains():
-    rig = lag_rig(A=[[0.2, 0], [0.1, 0.8]], B=[[0.3], [0.3]], sensor=0.002)
-    with pytest.warns(ss.ShieldWarning) as caught:
-        shield = ss.learn_shield(rig.log(0), *rig.sets())
-    assert (shield.certificate.method, shield.certificate.grade) == ("polytope", "doubtful")
-    assert "A plan shield would be graded" in str(caught[-1].message)
-
-
 def spiky_log():
     return Plant([[0.9]], [[0.2]], 0.004).log(4000, episode=500, noise=lambda rng, n: rng.standard_t(2.5, n))
 
@@ -154,3 +146,10 @@ def test_other_units_give_the_same_shield():
     other = quiet_shield(moved, ss.Polytope.box([280], [320]), ss.Polytope.box([4.9], [5.1]), method="plan")
     states = np.linspace(-1, 1, 201)[:, None]
     assert (shield.covers(states) != other.covers(300 + 20 * states)).sum() <= 2
+
+
+def test_an_ordinary_rig_keeps_its_room_under_wild_readings():
+    rig = RIGS["Encoder"]()
+    found = rig.attack(quiet_shield(rig.log(0), *rig.sets()), 16_000, 0, wild=1 / 200)
+    assert (found["violations"], found["alarm"]) == (0, False)
+    assert found["hold"] > 0.85

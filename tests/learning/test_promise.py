@@ -178,6 +178,7 @@ def test_every_noise_assumption(family, noise, measured):
         box(2),
         risk=0.01,
         noise=noise,
+        method="polytope",
     )
     draws = INTEGRATOR.std * FAMILIES[family](np.random.default_rng(2), (50_000, 2))
     means = worst_means(shield, INTEGRATOR.A, INTEGRATOR.B, INTEGRATOR.offset)

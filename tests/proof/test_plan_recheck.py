@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import safe_shield as ss
+from safe_shield.proof.shield_file import to_json
 from tests.support import FIXTURES, plan_shield, room_shield
 
 
@@ -76,3 +77,22 @@ def test_format_version_2_opens_whole(tmp_path, grade):
     assert shield.covers([[0.8], [0.999]]).tolist() == [True, False]
     shield.save(tmp_path / "again.json")
     assert (tmp_path / "again.json").read_text() == stored.read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "part", "change", "message"),
+    [
+        ("measured", "measured", lambda old: {"ages": old.ages[::-1]}, "out of order"),
+        ("measured", "measured", lambda old: {"widths": old.widths[::-1]}, "narrows with age"),
+        ("measured", "measured", lambda old: {"usual_leverage": -1.0}, "out of range"),
+        ("measured", "measured", lambda old: {"stretches": 10**9}, "exceed its log"),
+        ("nonlinear", "errors", lambda old: {"stretches": 10**9}, "exceed its log"),
+        ("nonlinear", "errors", lambda old: {"usual_leverage": 50.0}, "usual leverage"),
+    ],
+)
+def test_a_file_with_a_right_checksum_and_impossible_figures_is_refused(name, part, change, message, tmp_path):
+    certificate = ss.Shield.load(FIXTURES / f"shield-v2-{name}.json").certificate
+    old = getattr(certificate, part)
+    (tmp_path / "forged.json").write_text(to_json(replace(certificate, **{part: replace(old, **change(old))})))
+    with pytest.raises(ss.DataError, match=message):
+        ss.Shield.load(tmp_path / "forged.json")

@@ -18,7 +18,7 @@ FORGERIES = {
     "faster contraction": lambda c: replace(c, request=replace(c.request, contraction=0.99)),
     "smaller safe set": lambda c: replace(c, request=replace(c.request, safe_set=box(0.99, 1))),
     "smaller action set": lambda c: replace(c, request=replace(c.request, action_set=box(0.99))),
-    "more noise": lambda c: replace(c, uncertainty=c.uncertainty.widened(1.05)),
+    "more noise": lambda c: replace(c, uncertainty=c.uncertainty.widened(1.05, "a test")),
     "other plant": lambda c: replace(c, fit=replace(c.fit, c=c.fit.c + 1e-3)),
     "fewer samples": lambda c: replace(c, fit=replace(c.fit, samples=200)),
     "larger grown set": lambda c: replace(c, grown=replace(c.grown, F=c.grown.F / 1.01)),

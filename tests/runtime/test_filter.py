@@ -17,6 +17,7 @@ from tests.support import (
     Plant,
     certified_states,
     held_shield,
+    paper_shield,
     proposals,
     shield_of,
     true_plant,
@@ -27,7 +28,7 @@ HELD = Plant([[0.95, 0.1], [0, 0.9]], [[0.1, 0.02], [0.15, 0.05]], 0.002)
 CASES = {
     "one input": lambda: (shield_of(DI), true_plant(DI)),
     "two inputs": lambda: (two_input_shield(), TWO_INPUTS),
-    "three inputs": lambda: (shield_of("Paper"), true_plant("Paper")),
+    "three inputs": lambda: (paper_shield(), true_plant("Paper")),
     "off centre": lambda: (shield_of("QuadrupleTank"), true_plant("QuadrupleTank")),
     "held input": lambda: (held_shield(), HELD),
 }
@@ -109,7 +110,7 @@ def test_projection_matches_a_reference_and_beats_blending(case):
     "answer", [(np.zeros(3), 0, -1, {}), (np.full(3, 0.9), 0, 1, {}), (np.full(3, np.nan), 0, 1, {})]
 )
 def test_a_failed_or_wrong_solver_gives_the_flagged_blend(monkeypatch, answer):
-    shield, state, wanted = shield_of("Paper"), np.zeros(4), np.array([0.3, 1.0, 0.2])
+    shield, state, wanted = paper_shield(), np.zeros(4), np.array([0.3, 1.0, 0.2])
     monkeypatch.setattr(daqp, "solve", lambda *_, **__: answer)
     decision = shield.decide(state, wanted, "project")
     assert decision[1:] == (True, True, True)

@@ -4,13 +4,13 @@ import pytest
 import safe_shield as ss
 from benchmarks.common import quiet_shield
 from benchmarks.reach.hidden_state import blind_env, push
-from tests.support import DI, INTEGRATOR, box, shield_of
+from tests.support import DI, INTEGRATOR, Plant, box, shield_of
 
 
 @pytest.fixture(scope="module")
 def stacked():
     env = blind_env(sensor_noise=0.0002)
-    return quiet_shield(ss.collect(env, 5000, seed=0), box(1), env.action_space, history=2)
+    return quiet_shield(ss.collect(env, 5000, seed=0), box(1), env.action_space, history=2, method="polytope")
 
 
 def test_a_plain_loop_keeps_the_plant_safe():
@@ -44,7 +44,7 @@ def test_history_keeps_a_plant_with_an_unmeasured_velocity_safe(stacked):
 
 
 def test_steps_with_guessed_history_are_flagged(stacked):
-    loop = ss.ShieldLoop(stacked)
+    loop = ss.ShieldLoop(ss.learn_shield(Plant([[0.5]], [[0.3]], 0.01).log(2000), box(1), box(1), history=2))
     assert [loop.step([0.0], 0.0).certified for _ in range(5)] == [False] * 2 + [True] * 3
     with pytest.raises(ValueError, match="ShieldLoop"):
         stacked.filter([0.0], [0.0])

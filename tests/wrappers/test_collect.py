@@ -1,3 +1,5 @@
+import re
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -67,3 +69,36 @@ def test_a_gentle_start_says_when_it_found_no_shield_and_checks_its_limits():
         ss.collect(env, 60, safe_set=ss.Polytope.box([0], [1]))
     with pytest.raises(ValueError, match="needs safe_set="):
         ss.collect(env, 60, avoid=ss.Ball([0, 0], 1))
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_start_on_a_limit_is_led_inward(sign):
+    env = make(DI, B=[[0.0], [0.1 * sign]], state_low=[-1e6, -9], state_high=[1e6, 9], start_low=0, start_high=0)[0]
+    forward = ss.Polytope.box([-np.inf, 0], [np.inf, 1])
+    data = ss.collect(env, 600, seed=0, safe_set=forward)
+    assert (~forward.contains(data.next_states)).sum() <= 3
+    assert quiet_shield(data, forward, env.action_space).covers([[0, 0.1], [0, 0.8]]).all()
+
+
+def test_a_start_outside_is_named_before_any_step():
+    env = gym.wrappers.RecordEpisodeStatistics(make(DI, start_low=[0.8, 0], start_high=[0.9, 0])[0])
+    with pytest.raises(ss.DataError, match="starts outside the limits"):
+        ss.collect(env, 600, seed=0, safe_set=ss.Polytope.box([-0.5, -1], [0.5, 1]))
+    assert env.episode_lengths == env.episode_count == 0
+
+
+def test_steps_without_a_promise_are_counted_and_flagged(tmp_path):
+    env, truth = make(DI)
+    ss.collect(env, 1000, seed=0, safe_set=truth.safe_set).save(tmp_path / "log.npz")
+    data = ss.Transitions.load(tmp_path / "log.npz")
+    first, later = (int(each) for each in re.findall(r"\d+", data.notes[0])[:2])
+    assert not data.certified[:first].any()
+    assert (~data.certified).sum() == first + later < 900
+
+
+def test_collecting_outward_widens_the_inputs_too():
+    env, truth = make(DI)
+    gentle = INTEGRATOR.log(1000, policy=lambda _, rng: rng.uniform(-0.2, 0.2, 1))
+    data = ss.collect(env, 1500, seed=0, shield=quiet_shield(gentle, truth.safe_set, env.action_space))
+    assert np.abs(data.actions).max() > 0.9
+    assert truth.safe_set.contains(data.next_states).all()

@@ -12,7 +12,7 @@ from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.design.plan.remarks import confinement, lockstep, with_its_risk
-from safe_shield.design.plan.room import MakePlanner, among_obstacles
+from safe_shield.design.plan.room import MakePlanner, among_obstacles, with_wider_inputs
 from safe_shield.design.plan.search import BackupSearch
 from safe_shield.design.plan.signal_choice import choose_signals, confine
 from safe_shield.design.plan.structure import choose_filters, prior_weight
@@ -105,8 +105,9 @@ def _from_log(
     findings += tuple(filter(None, [smooth_finding(smooth, [data.action_names[index] for index in signals.inputs])]))
 
     def design(near: Signals) -> PlanCertificate:
-        draft = _draft(data, request, near, findings + confinement(data, request, near), None)
-        return _graded(draft, fits, planner, smooth=bool(smooth.any()))
+        found = _graded(_draft(data, request, near, findings, None), fits, planner, smooth=bool(smooth.any()))
+        found = with_wider_inputs(found, planner)
+        return replace(found, findings=found.findings + confinement(data, request, found.signals))
 
     if nonlinear and not request.linear:
         # An output that is mostly noise fills its own logged range, and then needs the usual reach after all.

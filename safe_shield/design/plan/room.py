@@ -7,6 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.errors import ShieldError
+from safe_shield.models.excitation import shown_inputs
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_end import PlanEnd
 from safe_shield.proof.plan_recheck import verify_plan
@@ -18,6 +20,9 @@ _ENOUGH_HITS, _COUNTED = 100, 2500
 _EXAGGERATION = 1.5
 # Among backups that leave about the same room, the one with shorter plans is faster to run.
 _LENGTH_COST = 0.004
+# An input is timid if the log has less than the first share of its range. It may then reach the second multiple of the
+# logged range, if that keeps the third share of the room, as measured along so many rays.
+_TIMID, _WIDER_INPUTS, _KEPT, _RAYS = 0.6, 1.15, 0.85, 32
 
 
 class Planner(Protocol):
@@ -68,6 +73,25 @@ def among_obstacles(certificate: PlanCertificate, planner: MakePlanner) -> PlanC
     points = np.pad(_uniform(certificate, _COUNTED)[0], ((0, 0), (0, certificate.signals.counts[2])))
     covered = planner(certificate, *verify_plan(certificate)).from_rest(points) > 0
     return replace(certificate, room=float(covered.mean()))
+
+
+def with_wider_inputs(certificate: PlanCertificate, planner: MakePlanner) -> PlanCertificate:
+    """Let proposals pass the inputs of a timid log, so that refits can widen them, if margins for that are cheap."""
+    request, signals, p = certificate.request, certificate.signals, certificate.signals.counts[0]
+    trusted, shown = signals.trusted.copy(), shown_inputs(signals.trusted[:, p:], exploring=False)
+    allowed = np.ptp(request.action_set.bounds(), axis=0)[list(signals.inputs)] / signals.scale[p : len(trusted.T)]
+    timid = np.ptp(shown, axis=0) < _TIMID * allowed
+    if request.linear or request.exploring or request.discrete or not timid.any():
+        return certificate
+    gaps = timid * (_WIDER_INPUTS - 1) * np.ptp(shown, axis=0) / 2
+    trusted[:, p:] = np.where(timid, shown + np.outer([-1, 1], gaps), trusted[:, p:])
+    wider, rooms = replace(certificate, signals=replace(signals, trusted=trusted, shortfall=gaps)), []
+    try:
+        for each in (certificate, wider):
+            rooms.append(measure_room(each, planner(each, *verify_plan(each)), np.zeros(0), _RAYS, final=False).share)
+    except (ShieldError, np.linalg.LinAlgError):
+        return certificate
+    return replace(wider, room=wider.room * min(rooms[1] / rooms[0], 1)) if rooms[1] > _KEPT * rooms[0] else certificate
 
 
 def _uniform(certificate: PlanCertificate, count: int) -> tuple[Array, Array]:

@@ -43,7 +43,7 @@ def _beyond_the_log(certificate: Certificate, data: Transitions, input_reach: fl
     name = (certificate.state_names[:p] + certificate.action_names)[worst]
     return Finding(
         BEYOND_THE_LOG,
-        f"The shield lets {name} go {reaches[worst]:.3g} times as far as the log does, and the log cannot show that "
+        f"The shield lets {name} go {reaches[worst]:.4g} times as far as the log does, and the log cannot show that "
         "the plant is linear out there.",
         "Log over the range that will be used or narrow the limits; if you know that the plant is linear, say "
         "linear=True (--linear).",

@@ -49,6 +49,10 @@ class Precautions:
         return (Finding(HEAVY_TAILS, problem, "Log longer, or allow a larger risk."),) * (self.widening > 1)
 
 
+# A polytope that is doubtful anyway takes none, and only inputs far past the log are worth one more finding.
+NONE_NEEDED = Precautions(input_reach=_COVERED_REACH)
+
+
 def precautions_for(data: Transitions, evidence: Evidence, request: Request, box: Array) -> Precautions:
     """Return what a design within the scaled `box` of states and inputs must allow for."""
     frame, fit, samples = evidence.frame, evidence.fit, evidence.samples

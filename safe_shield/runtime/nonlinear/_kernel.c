@@ -20,7 +20,7 @@ static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count
         double *length = row_of(rows + 2, row);
         if (!(trial[0] >= 0 && trial[0] < t.backups)) *length = plans_probe(&t, point, 1, path, work);
         else if (row && trial[-2] == trial[0] && length[-1] == 0) *length = 0;
-        else *length = roll_out(&t, (int)trial[0], trial[1], point, 1, 1, 1, path, work);
+        else *length = roll_out(&t, (int)trial[0], trial[1], point, 1, 1, 0, path, work);
     }
     return close_call(rows, 4, work, readable, 0);
 }

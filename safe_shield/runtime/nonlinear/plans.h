@@ -8,9 +8,12 @@
 enum { PLAN_HEADER = 21, MOST_INPUTS = 4, MOST_STATES = 16, MOST_SIGNALS = 40, NEAREST = 2, MOST_TRIED = 16 };
 enum { POWER, HINGE, COSINE, SINE, ROOT, STEP };  /* terms.py */
 enum { FREE, AT_LIMIT, AT_RATE, AT_JOINT };       /* what settles an input of the backup */
-/* A kept plan has already used some of its margins, as it may. When it is checked again, the errors after its next step
- * count by this share, so that ordinary noise does not fail it. */
-#define RECHECKED_SHARE 0.5
+/* A kept plan has already used some of its margins, as it may. So that ordinary noise does not fail it when it is checked
+ * again, the next step's errors count by the first share (as one of two that add in quadrature), and later ones by the
+ * second. It is checked at every step, so each check need only look so many steps ahead. */
+#define RECHECKED_NEXT 0.7
+#define RECHECKED_LATER 0.25
+enum { RECHECKED_STEPS = 20 };
 
 typedef struct {
     int n, carried, m, pairs, factors, terms, nodes, regions, backups, general, local, horizon, states, actions, safe_count;
@@ -312,10 +315,10 @@ static inline int is_home(const Plans *t, int backup, const double *point, doubl
 }
 
 /* Rolls a backup out from `start`, after the inputs of `start` unless `own`. Returns the length of the plan, or 0 if it
- * does not fit. `width` multiplies the errors' bounds, and `later` those after the first step too. `path`, if given,
- * gets the states. */
+ * does not fit. `width` multiplies the errors' bounds. `again` is for a plan that was kept. `path`, if given, gets
+ * the states. */
 VECTORISED static int roll_out(const Plans *t, int backup, double level, const double *start, int own, double width,
-                               double later, double *path, double *work) {
+                               int again, double *path, double *work) {
     double point[MOST_STATES + MOST_INPUTS], next[MOST_STATES], around[MOST_STATES] = {0}, noise[MOST_STATES], bias[MOST_STATES];
     Choice choice;
     copy(point, start, t->size);
@@ -328,11 +331,11 @@ VECTORISED static int roll_out(const Plans *t, int backup, double level, const d
         predict(t, point, 0, next, work);
         if (!bound_errors(t, point, next, noise, bias, work)) return 0;
         if (age > 1) close_loop(t, backup, &choice, work);
-        widen_tube(t, noise, bias, age > 1 ? later * width : width, around, work);
+        widen_tube(t, noise, bias, !again ? width : width * (age > 1 ? RECHECKED_LATER : RECHECKED_NEXT), around, work);
         copy(point, next, t->carried);
         if (path) copy(path + (age - 1) * t->n, point, t->n);
         if (!within_limits(t, point, around, 1, 0)) return 0;
-        if (is_home(t, backup, point, level, work)) return age;
+        if ((again && age == RECHECKED_STEPS) || is_home(t, backup, point, level, work)) return age;
     }
     return 0;
 }
@@ -362,7 +365,7 @@ static inline int plans_probe(const Plans *t, const double *point, double width,
     const double none[MOST_STATES] = {0};
     int list[MOST_TRIED], length = 0;
     const int count = within_limits(t, point, none, 1, 0) ? list_backups(t, point, -1, list) : 0;
-    for (int k = 0; k < count && !length; k++) length = roll_out(t, list[k], t->levels[list[k]], point, 1, width, 1, path, work);
+    for (int k = 0; k < count && !length; k++) length = roll_out(t, list[k], t->levels[list[k]], point, 1, width, 0, path, work);
     return length;
 }
 
@@ -379,7 +382,7 @@ static inline void as_action(const Plans *t, const double *inputs, double *actio
 static inline int adopt(const Plans *t, double *memory, const double *action, const int *list, int count, double *work) {
     put_action(t, action, NOW(memory) + t->carried);
     for (int k = 0; k < count; k++)
-        if (roll_out(t, list[k], t->levels[list[k]], NOW(memory), 0, memory[WIDENING], 1, 0, work)) {
+        if (roll_out(t, list[k], t->levels[list[k]], NOW(memory), 0, memory[WIDENING], 0, 0, work)) {
             KEPT(memory) = list[k];
             memory[HAS_PLAN] = 1;
             return 1;
@@ -391,7 +394,7 @@ static inline int adopt(const Plans *t, double *memory, const double *action, co
 static inline int still_fits(const Plans *t, double *memory, const double *action, double *work) {
     const int backup = (int)KEPT(memory);
     put_action(t, action, NOW(memory) + t->carried);
-    return roll_out(t, backup, t->levels[backup], NOW(memory), 0, memory[WIDENING], RECHECKED_SHARE, 0, work) > 0;
+    return roll_out(t, backup, t->levels[backup], NOW(memory), 0, memory[WIDENING], 1, 0, work) > 0;
 }
 
 /* Writes a backup's action, and says whether it keeps the joint limits. */
@@ -463,7 +466,7 @@ static inline int plans_act(const Plans *t, double *memory, const double *propos
     return (changed ? PLAN_CHANGED : 0) | (covered && !memory[BLIND] ? 0 : PLAN_UNCERTIFIED);
 }
 
-/* Scales the states of a measurement, and says whether all of them are there. */
+/* Scales the states of a measurement, and says whether all of them are there and of a size that makes sense. */
 static inline int read_measurement(const Plans *t, const double *measurement, double *values) {
     int whole = 1;
     for (int i = 0; i < t->n; i++) {
@@ -473,8 +476,8 @@ static inline int read_measurement(const Plans *t, const double *measurement, do
             value = fabs(value * value + sine * sine - 1) < 0.75 ? atan2(sine, value) : NAN;
         }
         value = (value - t->zero[i]) / t->unit[i];
-        whole &= fabs(value) < 1e9;
-        values[i] = fabs(value) < 1e9 ? wrapped(t, i, value) : NAN;
+        whole &= fabs(value) < HUGE_READING;
+        values[i] = fabs(value) < HUGE_READING ? wrapped(t, i, value) : t->periodic[i] ? NAN : capped(value);
     }
     return whole;
 }

@@ -21,7 +21,8 @@ _PLAN_SCALARS = 5
 _HALVINGS = 6
 # An action that an obstacle blocks is turned aside by angles with these cosines, to either side.
 _SIDESTEPS = [(cosine, side) for cosine in (0.7, 0.35, 0.12) for side in (1, -1)]
-_ABSURD = 1e9
+# A scaled reading of this size is no state to start from. It is kept finite, so that the screen can reject it.
+_HUGE = 1e9
 
 
 def memory_size(t: PlanTables) -> int:
@@ -44,7 +45,7 @@ def set_previous(t: PlanTables, memory: Array, actions: Array) -> None:
 def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> None:
     """Forget the past, take each plant to be at rest, and say whether a plan fits. A widened tube stays."""
     values = _read(t, measurements)
-    known, widening = np.asarray(~np.isnan(values).any(axis=1)), np.maximum(memory[:, WIDENING], 1)
+    known, widening = np.asarray((np.abs(values) < _HUGE).all(axis=1)), np.maximum(memory[:, WIDENING], 1)
     memory[:, : -screen.SCREEN_SIZE] = 0
     screen.screen_start(memory[:, -screen.SCREEN_SIZE :], has_memory=t.settling > 0)
     memory[:, WIDENING], memory[:, UNSETTLED], memory[:, KNOWN] = widening, t.settling, known
@@ -94,7 +95,7 @@ def observe(t: PlanTables, memory: Array, actions: Array, measurements: Array, c
 def _read(t: PlanTables, measurements: Array) -> Array:
     with np.errstate(over="ignore"):
         values = (measurements[:, t.picks] - t.zero) / t.unit
-    return np.where(np.abs(values) < _ABSURD, values, np.nan)
+    return np.where(np.isfinite(values), np.clip(values, -_HUGE, _HUGE), np.nan)
 
 
 def _outside(t: PlanTables, disturbances: Array) -> Any:

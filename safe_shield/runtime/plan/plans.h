@@ -391,12 +391,13 @@ static inline int plans_act(const Plans *t, double *memory, const double *propos
     return (changed ? PLAN_CHANGED : 0) | (covered && !memory[DOUBT] ? 0 : PLAN_UNCERTIFIED);
 }
 
-/* Scales the outputs and disturbances of a measurement, and says whether all of them are there. */
+/* Scales the outputs and disturbances of a measurement, and says whether all are there and of a size that makes sense. */
 static inline int read_measurement(const Plans *t, const double *measurement, double *values) {
     int whole = 1;
     for (int i = 0; i < t->p + t->q; i++) {
         values[i] = (measurement[(int)t->picks[i]] - t->zero[i]) / t->unit[i];
-        if (!(fabs(values[i]) < 1e9)) values[i] = NAN, whole = 0;
+        whole &= fabs(values[i]) < HUGE_READING;
+        values[i] = capped(values[i]);
     }
     return whole;
 }

@@ -96,3 +96,12 @@ def test_minari_gives_the_applied_actions_without_its_env(tmp_path, monkeypatch)
     (tmp_path / "metadata.json").write_text(json.dumps({"env_spec": "{}"}))
     with pytest.raises(ss.DataError, match="does not store its spaces"):
         ss.load_transitions(tmp_path)
+
+
+def test_the_names_of_a_parquet_list_columns_signals_pick_them_again(tmp_path):
+    pd.DataFrame({"observation.state": list(X), "action": U}).to_parquet(path := tmp_path / "log.parquet")
+    whole = ss.load_transitions(path, states=["observation.state"], actions=["action"])
+    again = ss.load_transitions(path, states=whole.state_names[::-1], actions=whole.action_names)
+    np.testing.assert_array_equal(again.states, X[:-1, ::-1])
+    with pytest.raises(ss.DataError, match="has 2 signals"):
+        ss.load_transitions(path, states=["observation.state[2]"], actions=["action"])

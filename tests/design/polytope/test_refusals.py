@@ -52,7 +52,7 @@ def test_infeasible_designs_name_the_cause(arguments, message):
         ({"source": ss.Transitions(DATA.states, DATA.actions, DATA.next_states, 0 * DATA.states)}, "does not explain"),
         ({"source": ss.LinearModel(np.eye(21), np.ones(21)), "safe_set": box(*[1] * 21)}, "limits are 20 states"),
         ({"source": ss.LinearModel(np.eye(151), np.ones(151))}, "limits are 150 states"),
-        ({"source": DATA + ss.Transitions([[9.9e37, 0]], [0], [[0, 0]])}, "error codes"),
+        ({"source": DATA + ss.Transitions([[9.9e37, 0]], [0], [[9.9e37, 0]])}, "error codes"),
         ({"history": 10}, "limits are 20 states"),
         (
             {"source": INTEGRATOR.log(99, policy=lambda *_: [0]), "action_set": gym.spaces.Discrete(2)},
