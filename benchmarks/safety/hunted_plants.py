@@ -152,7 +152,8 @@ def record(plant: Plant, habit: str) -> ss.Transitions:
             "smooth": size * np.sin(speeds * step).mean(axis=0),
             "closed loop": feedback @ y + level / 2,
             "pure feedback": feedback @ y,
-            "idle": fresh * (step > rows / 2) * (np.arange(m) == 0),
+            # No shield could steer a vehicle with one of its two forces, so that log leaves neither out.
+            "idle": fresh * (step > rows / 2) * ((np.arange(m) == 0) | bool(plant.obstacles)),
         }[habit].clip(-plant.logged_inputs, plant.logged_inputs)
         log.append((y, u, y := plant.step(u)))
         if np.abs(plant.x).max() > 1.5:

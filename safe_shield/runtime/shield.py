@@ -89,7 +89,7 @@ class Shield:
                 "certified_set": Polytope(tables.facets.T, 1 + tables.centre @ tables.facets),
                 "gain": tables.gain,
             }
-            if not (beside and beside.overrules) and not (request.sensors and request.sensors.period.any()):
+            if not (request.sensors and request.sensors.period.any()):
                 parts["_shortcuts"] = stateless.shortcuts
         self.__dict__.update(
             parts,
@@ -183,7 +183,7 @@ class Shield:
     def action_masks(self, state: ArrayLike) -> Array:
         """Return which discrete actions pass unchanged, for one state or a batch."""
         states, single = self._states(state)
-        masks = self._stateless.masks(states)
+        masks = (self._beside or self.engine).masks(states)
         return masks[0] if single else masks
 
     def verify(self) -> bool:

@@ -132,7 +132,10 @@ class ShieldLoop(Supervised):
             supervisor.start(outputs, previous=previous)
         self._running = True
         chosen = supervisor.act(proposals, np.int64 if self._discrete else proposals.dtype)[0]
-        return Decision(chosen[0] if self._discrete and self._inputs == 1 else chosen, *_FLAGS[supervisor.last_code()])
+        return Decision(
+            chosen[0] if self._discrete and self._inputs == 1 else chosen,
+            *_FLAGS[supervisor.codes.item() | supervisor.doubt],
+        )
 
     def reset(self) -> None:
         """Say that the next measurement does not follow from the last action, as after a pause or manual control."""

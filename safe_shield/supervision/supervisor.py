@@ -106,7 +106,7 @@ class Supervisor:
         self._memory.begin_episode(rows)
         self._doubtful_violations.confirm(plants)
         self._awaited, self._seen[rows] = False, request.sees(outputs)
-        codes: list[int] = (UNCERTIFIED * ~(covered & self._seen[rows]) | self._doubt).tolist()
+        codes: list[int] = (UNCERTIFIED * ~(covered & self._seen[rows]) | self.doubt).tolist()
         allowed = self._guard.limits.contains(outputs[:, : request.safe_set.dim])
         for index in range(len(plants)) if self.limits_pending else np.flatnonzero(~allowed):
             kept = self._guard.limits_in_force(plants[index])
@@ -178,7 +178,7 @@ class Supervisor:
         if kept is not None or sensors is not None or self._doubtful_violations.waiting:
             codes = [self._reviewed(row, code, outputs[row]) for row, code in enumerate(codes)]
         self._count(codes if active is None else list(compress(codes, active)))
-        return [code | self._doubt for code in codes] if self._doubt else codes
+        return [code | self.doubt for code in codes] if self.doubt else codes
 
     def overrule(self, applied: Array) -> None:
         """Say that the plants got these actions, and not those of the last `act`."""
@@ -258,14 +258,10 @@ class Supervisor:
             rejected_readings=total(REJECTED),
         )
 
-    def last_code(self) -> int:
-        """Return what the last `act` did, for a single plant."""
-        return int(self.codes.item()) | self._doubt
-
     def _use(self, shield: Shield, guard: Guard) -> None:
         self.shield, self._guard, self._sensors = shield, guard, shield.certificate.request.sensors
         # No step of a doubtful shield is reported as certified, but the alarm still watches those within its set.
-        self._doubt = UNCERTIFIED * (shield.certificate.grade == "doubtful")
+        self.doubt = UNCERTIFIED * (shield.certificate.grade == "doubtful")
 
     def _reviewed(self, row: int, code: int, reading: Array) -> int:
         """Return a step's code without a violation that its reading does not bear out."""
@@ -302,7 +298,7 @@ class Supervisor:
                 self.alarm.fired, cause = True, _WILD_READINGS
             if not code & UNCERTIFIED:
                 self.alarm.update(code & _SURPRISE > 0)
-        if self._doubt:
+        if self.doubt:
             self._doubtful_steps += sum(not code & UNCERTIFIED for code in codes)
         self._steps += len(codes)
         if self.alarm.fired and not fired:

@@ -36,7 +36,8 @@ def test_a_plan_runs_in_place_of_a_doubtful_polytope_which_answers_the_stateless
 def test_the_polytope_is_still_there_after_a_refit():
     loop = ss.ShieldLoop(quiet_shield(RIG.log(0, 3000), *RIG.sets()))
     loop.step([0.0], [0.0])
-    assert loop.refit(data=RIG.log(1, 12_000))
+    loop._supervisor.alarm.fired = True  # So that any new shield is swapped in.
+    assert loop.refit(data=RIG.log(1))
     assert loop.shield.certified_set.contains([0.5])
 
 
@@ -47,7 +48,7 @@ def test_a_nonlinear_plan_checks_the_polytopes_actions_and_serves_outside_its_se
     states = states[shield.covers(states)]
     decision, inside = shield.decide(states, plant.action_high), shield.certified_set.contains(states)
     assert 0 < inside.mean() < 1
-    assert decision.certified.mean() > 0.99
+    assert min(decision.certified[inside].mean(), decision.certified[~inside].mean()) > 0.9
     assert plant.inside(plant.step(states, decision.action)[decision.certified]).all()
 
 

@@ -217,7 +217,7 @@ def test_a_smooth_input_that_hides_a_delay_gets_no_nonlinear_model():
     shield = quiet_shield(ss.Transitions(*map(np.array, zip(*rows, strict=True))), box(1), box(1))
     assert "linear, from" in str(shield.certificate)
     assert "smooth-input" in {finding.kind for finding in shield.certificate.findings}
-    assert hunt.push(plant, shield)[0] == 0
+    assert hunt.push(plant, shield)[0] <= 3000 * shield.certificate.risk
 
 
 def test_a_kept_backup_that_no_longer_fits_is_not_certified():

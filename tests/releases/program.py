@@ -1,11 +1,11 @@
 """A user's program that runs under any release. It stores what it can in a folder, with what it should lead to."""
 
 import json
-import pickle
 import sys
 import warnings
 from pathlib import Path
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 
@@ -17,6 +17,10 @@ TIMING = {
     "delay": lambda env: gym.wrappers.DelayObservation(env, 1),
     "sticky": lambda env: gym.wrappers.StickyAction(env, 0.02),
 }
+
+
+def calm_plant():
+    return gym.make(ENV, A=[[0.6, 0], [0.2, 0.5]], B=[[0.02], [0.01]], noise_std=0.02, start_low=0, start_high=0)
 
 
 def pendulum(x, u):
@@ -95,17 +99,16 @@ def main(folder):
     data = ss.collect(gym.make(ENV), 1000, seed=0)
     shield, expected = ss.learn_shield(data, LIMITS, gym.make(ENV).action_space), {}
     for name, thing in running_things(shield).items():
-        (folder / f"{name}.pickle").write_bytes(pickle.dumps(thing))
+        (folder / f"{name}.pickle").write_bytes(cloudpickle.dumps(thing))
         expected[name] = go_on(thing)
         if name == "wrapper":
             (folder / "spec.json").write_text(thing.spec.to_json())
             values = data, thing.risk_report(), shield, shield.certificate, thing.refit(), ss.Gaussian(0.1), LIMITS
-            (folder / "values.pickle").write_bytes(pickle.dumps(values))
+            (folder / "values.pickle").write_bytes(cloudpickle.dumps(values))
         thing.shield.save(folder / f"{name}.json")
     for name, wrap in TIMING.items():
-        (late := ss.collect(wrap(gym.make("SafeShield/Converter-v0")), 1500, seed=0)).save(folder / f"{name}.npz")
-        space = gym.make("SafeShield/Converter-v0").action_space
-        ss.learn_shield(late, ss.Polytope.box([-2, -3], [2, 3]), space).save(folder / f"{name}.json")
+        (late := ss.collect(wrap(calm_plant()), 4000, seed=0)).save(folder / f"{name}.npz")
+        ss.learn_shield(late, LIMITS, ACTIONS).save(folder / f"{name}.json")
     if not hasattr(ss, "Ball"):
         expected["pendulum"] = stateless_calls(log(pendulum, 0.001))
         expected["spiky"] = stateless_calls(log(pendulum, 0.002, lambda rng: 0.002 * rng.standard_t(3, 2)))

@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tarfile
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -102,7 +103,7 @@ def check_running_pickles(folder, expected):
         assert found["counts"] == expected[name]["counts"], name
         assert min(found["actions"]) < 1
         assert name != "wrapper" or (thing.mode, thing.penalty) == ("project", 0.25)
-        assert program.go_on(pickle.loads(pickle.dumps(thing)))["counts"][0] > found["counts"][0]
+        assert program.go_on(pickle.loads(cloudpickle.dumps(thing)))["counts"][0] > found["counts"][0]
         ss.Shield.load(folder / f"{name}.json").save(folder / "again.json")
         assert (folder / "again.json").read_text() == (folder / f"{name}.json").read_text()
     env = gym.make(gym.envs.registration.EnvSpec.from_json((folder / "spec.json").read_text()))
@@ -125,7 +126,7 @@ def check_timing_wrappers(folder):
         shield = ss.Shield.load(folder / f"{name}.json")
         again = ss.learn_shield(ss.load_transitions(folder / f"{name}.npz"), shield.safe_set, shield.action_set)
         for each in (shield, again):
-            env = ss.SafeShieldWrapper(wrap(gym.make("SafeShield/Converter-v0")), each)
+            env = ss.SafeShieldWrapper(wrap(program.calm_plant()), each)
             assert len(drive(env, 20, lambda _: [0.1])) == 20
 
 
