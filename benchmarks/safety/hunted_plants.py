@@ -105,10 +105,10 @@ class Plant:
 
     def _measure(self) -> Any:
         rng, p = self.rng, self.outputs
-        error = 2 * self.spread * rng.standard_normal(p) if "sensor noise" in self.flaws else 0.0
+        error: Any = 2 * self.spread * rng.standard_normal(p) if "sensor noise" in self.flaws else 0.0
         if self.sensor_error:
             self.offset = 0.98 * self.offset + 0.1 * rng.standard_normal(p)
-            error += self.sensor_error * np.clip(self.offset, -1, 1)
+            error = error + self.sensor_error * np.clip(self.offset, -1, 1)
         reading = np.clip(self.x[:p] + error, -self.clip, self.clip)
         if "wild readings" in self.flaws and rng.random() < _WILD_RATE:
             spike = reading[0] + rng.choice([-1, 1]) * rng.uniform(0.3, 2)

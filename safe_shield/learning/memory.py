@@ -34,13 +34,15 @@ class Memory:
         start, end = self._next, self._next + len(states)
         if end <= self._capacity:
             first, second, third, fourth = self._arrays
-            first[start:end], second[start:end], third[start:end] = states, actions, next_states
-            fourth[start:end] = episodes
+            place = slice(start, end)
+            first[place], second[place], third[place], fourth[place] = states, actions, next_states, episodes
         elif self._capacity:
             for array, rows in zip(self._arrays, (states, actions, next_states, episodes), strict=True):
                 array[np.arange(start, end)[-self._capacity :] % self._capacity] = rows[-self._capacity :]
-        self.added += len(states)
-        self._next, self.count = end % max(self._capacity, 1), min(self.count + len(states), self._capacity)
+        self.added += end - start
+        self._next = end if end < self._capacity else end % (self._capacity or 1)
+        if self.count < self._capacity:
+            self.count = min(self.count + end - start, self._capacity)
 
     def upgrade(self, plants: int) -> None:
         """Complete a memory that release 0.1 pickled, which knew no episodes."""
