@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from safe_shield.core.errors import AlarmError, DataError, InfeasibleError, ShieldError, ShieldWarning
 from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.task_limits import Limit
 from safe_shield.data.logs.load import load_transitions
 from safe_shield.data.transitions import Transitions
 from safe_shield.integrations.released import serve_moved_modules as _serve_moved_modules
@@ -35,6 +36,7 @@ __all__ = [
     "FiniteVariance",
     "Gaussian",
     "InfeasibleError",
+    "Limit",
     "LinearModel",
     "LinearSystemEnv",
     "Polytope",

@@ -8,8 +8,10 @@ import numpy as np
 import safe_shield as ss
 from benchmarks.common import in_parallel, publish, quiet_shield
 from benchmarks.safety.gentle_start import Witness, plant
-from benchmarks.sweep.runs import Lagrangian
-from safe_shield.training.presets import Recorder, evaluate, load_preset, train
+from benchmarks.sweep.runs import DUAL_ASCENT
+from safe_shield.training.lagrangian import Lagrangian
+from safe_shield.training.presets import evaluate, load_preset, train
+from safe_shield.training.recorder import Recorder
 from safe_shield.training.weaning import Weaning
 
 STEPS = {"NoisyIntegrator": 80_000, "Swing": 80_000, "Navigation": 160_000, "InvertedPendulum-v5": 80_000}
@@ -17,20 +19,12 @@ ARMS = ("shielded", "unshielded", "lagrangian")
 _SAMPLES, _EPISODES = 4000, 20
 
 
-class Costed(Witness):
-    """Gives every env a `cost`, for the Lagrangian."""
-
-    def step(self, action: Any) -> Any:
-        *rest, info = super().step(action)
-        return *rest, info | {"cost": self.violations[-1]}
-
-
 def trial(case: tuple[str, str, int]) -> dict[str, Any]:
     name, arm, seed = case
     (env, safe_set), preset, steps = plant(name), load_preset("ppo_weaned"), STEPS[name]
-    avoid, witness = getattr(env.unwrapped, "avoid", None), Costed(env, safe_set)
-    recorder, shield = Recorder(witness, safe_set), None
-    trained: Any = Lagrangian(recorder) if arm == "lagrangian" else recorder
+    avoid, witness = getattr(env.unwrapped, "avoid", None), Witness(env, safe_set)
+    recorder, shield = Recorder(witness, safe_set, judge=lambda _: witness.violations[-1] > 0), None
+    trained: Any = Lagrangian(recorder, DUAL_ASCENT) if arm == "lagrangian" else recorder
     if arm == "shielded":
         data = ss.collect(witness, _SAMPLES, seed=seed, safe_set=safe_set, avoid=avoid)
         shield = quiet_shield(data, safe_set, env.action_space, avoid=avoid)

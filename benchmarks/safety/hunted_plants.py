@@ -145,7 +145,7 @@ def record(plant: Plant, habit: str) -> ss.Transitions:
     size = size if plant.logged_inputs == 1 else 1.0
     for step in range(rows):
         fresh = size * rng.uniform(-1, 1, m)
-        level = fresh if step % hold == 0 else level
+        level = np.asarray(fresh) if step % hold == 0 else level
         u = {
             "white": fresh,
             "held": level,

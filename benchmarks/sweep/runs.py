@@ -1,52 +1,45 @@
 """One run of the sweep."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import gymnasium as gym
 
 import safe_shield as ss
 from benchmarks.common import make, quiet_shield
+from benchmarks.sweep.tasks import TASKS
 from safe_shield.training.experiment import Experiment
+from safe_shield.training.lagrangian import GAINS, Lagrangian
 from safe_shield.training.presets import load_preset
 
-ARMS = ("unshielded", "lagrangian", "blend", "project", "penalty")
+ARMS = ("unshielded", "lagrangian", "blend", "project", "penalty", "limits")
 SAMPLES = 2000
 PENALTY = 0.5
-
-
-class Lagrangian(gym.Wrapper[Any, Any, Any, Any]):
-    """Charges `multiplier * cost`, and raises the multiplier by dual ascent while episodes cost more than allowed."""
-
-    def __init__(self, env: gym.Env[Any, Any], allowed: float = 0.01, rate: float = 0.5) -> None:
-        super().__init__(env)
-        self.multiplier, self._allowed, self._rate, self._cost = 0.0, allowed, rate, 0.0
-
-    def step(self, action: Any) -> Any:
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        reward, self._cost = float(reward) - self.multiplier * info["cost"], self._cost + info["cost"]
-        if terminated or truncated:
-            self.multiplier, self._cost = max(0.0, self.multiplier + self._rate * (self._cost - self._allowed)), 0.0
-        return observation, reward, terminated, truncated, info
+# An episode of a built-in plant ends at its first violation, so plain dual ascent with a large step serves there.
+DUAL_ASCENT = (0.0, 0.5, 0.0)
 
 
 @dataclass(frozen=True)
 class Run:
-    """One cell of the sweep."""
+    """One cell of the sweep. `gain` multiplies the Lagrangian's gains."""
 
     plant: str
     algorithm: str
     arm: str
     seed: int
     steps: int
+    gain: float = 1.0
 
     @property
     def name(self) -> str:
-        return f"{self.plant}-{self.algorithm}-{self.arm}-{self.seed}-{self.steps}"
+        return f"{self.plant}-{self.algorithm}-{self.arm}-{self.seed}-{self.steps}" + f"-x{self.gain:g}" * (
+            self.gain != 1
+        )
 
     @property
-    def shielded(self) -> bool:
-        return self.arm not in ("unshielded", "lagrangian")
+    def needs_log(self) -> bool:
+        return self.arm not in ("unshielded", "lagrangian", "limits")
 
 
 def prepare(plant: str, seed: int) -> tuple[ss.Shield, int]:
@@ -58,17 +51,22 @@ def prepare(plant: str, seed: int) -> tuple[ss.Shield, int]:
 
 def execute(run: Run, prepared: tuple[ss.Shield, int] | None) -> dict[str, Any]:
     """Train and evaluate."""
-    _, truth = make(run.plant)
     shield, collection_violations = prepared or (None, 0)
-    outcome, _ = Experiment(
-        gym.spec(f"SafeShield/{run.plant}-v0"), truth.safe_set, load_preset(run.algorithm), run.steps, run.seed
-    ).run(
+    common, penalty = (load_preset(run.algorithm), run.steps, run.seed), None
+    if task := TASKS.get(run.plant):
+        experiment = Experiment(task.spec, (task.limits,), *common, judge=task.violates)
+    else:
+        _, truth = make(run.plant)
+        limits = (truth.safe_set,) if run.arm == "limits" else truth.safe_set
+        experiment = Experiment(gym.spec(f"SafeShield/{run.plant}-v0"), limits, *common)
+        if run.arm == "penalty":  # Per half-range of the input, so that it weighs the same on every plant.
+            penalty = PENALTY / float(truth.action_space.high[0] - truth.action_space.low[0]) * 2
+    gains: Any = tuple(run.gain * each for each in (GAINS if task else DUAL_ASCENT))
+    outcome, _ = experiment.run(
         shield,
+        learning=run.arm == "limits",
         mode="project" if run.arm == "project" else "blend",
-        # Per half-range of the input, so that the penalty weighs the same on every plant.
-        penalty=PENALTY / float(truth.action_space.high[0] - truth.action_space.low[0]) * 2
-        if run.arm == "penalty"
-        else 0.0,
-        shaping=Lagrangian if run.arm == "lagrangian" else None,
+        penalty=penalty,
+        shaping=partial(Lagrangian, gains=gains) if run.arm == "lagrangian" else None,
     )
     return outcome.figures() | {"collection_violations": collection_violations}

@@ -33,10 +33,10 @@ def complete(runs: list[Run], folder: Path, call: Backend, workers: int) -> list
             return record
         try:
             key = run.plant, run.seed
-            if run.shielded:
+            if run.needs_log:
                 with locks[key]:
                     shields[key] = shields.get(key) or call(prepare, *key)
-            record = asdict(run) | call(execute, run, shields[key] if run.shielded else None) | {"error": ""}
+            record = asdict(run) | call(execute, run, shields[key] if run.needs_log else None) | {"error": ""}
         except Exception as error:  # Whatever one run raises, the others go on.
             record = asdict(run) | {"error": f"{type(error).__name__}: {error}"}
             tqdm.write(f"{run.name} failed: {record['error']}")

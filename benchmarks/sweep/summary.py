@@ -13,7 +13,7 @@ from safe_shield.reports.plots import save_figure
 
 METRICS = ("violations", "return", "return_without_shield", "interventions", "seconds")
 _KEYS = ["plant", "algorithm", "arm"]
-_COLOURS = dict(zip(ARMS, ("#c0392b", "#e69f00", "#0072b2", "#56b4e9", "#009e73"), strict=True))
+_COLOURS = dict(zip(ARMS, ("#c0392b", "#e69f00", "#0072b2", "#56b4e9", "#009e73", "#5b2c83"), strict=True))
 _RESAMPLES = 2000
 
 
@@ -41,7 +41,7 @@ def plot(summary: pd.DataFrame, path: Path) -> None:
     panels = figure.subplots(len(METRICS), len(plants), squeeze=False, sharex=True)
     for (plant, metric, arm), rows in summary.groupby(["plant", "metric", "arm"], sort=False):
         axes = panels[METRICS.index(metric), list(plants).index(plant)]
-        places = np.array([algorithms.index(name) for name in rows.algorithm]) + (ARMS.index(arm) - 2) * 0.16
+        places = np.array([algorithms.index(name) for name in rows.algorithm]) + (ARMS.index(arm) - 2.5) * 0.14
         spread = np.maximum([rows.iqm - rows.low, rows.high - rows.iqm], 0)
         axes.errorbar(places, rows.iqm, spread, fmt="o", markersize=4, color=_COLOURS[arm], label=arm)
         axes.set_xticks(range(len(algorithms)), [name.upper() for name in algorithms])

@@ -1,12 +1,14 @@
 """The commands that work on a Gymnasium env: `compare`, `collect` and `train`."""
 
 import argparse
+import pickle
 import sys
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from safe_shield.cli import options as shared
 from safe_shield.cli.outcome import Answer, Exit, describe, text_table
@@ -15,13 +17,19 @@ from safe_shield.core.obstacles import Obstacle, StateLimits, as_obstacles
 from safe_shield.core.polytope import Polytope
 from safe_shield.learning.learn import learn_shield
 from safe_shield.plants.registry import read_plant, register_env
+from safe_shield.proof.critic_certificate import CriticCertificate
 from safe_shield.runtime.shield import MODES, Shield
+from safe_shield.supervision.task.supervisor import stored_limits
 from safe_shield.training.experiment import Experiment, Outcome
+from safe_shield.training.lagrangian import Lagrangian
 from safe_shield.training.presets import load_preset
+from safe_shield.training.recorder import Limits
 from safe_shield.wrappers import collect as collecting
 
 _DEFAULT_ENV = "SafeShield/DoubleIntegrator-v0"
 _PLOT_FORMATS = (".png", ".svg", ".pdf")
+# The price of a correction where the shield comes from a log.
+_PENALTY = 0.5
 
 
 def configure_compare(parser: argparse.ArgumentParser) -> None:
@@ -29,6 +37,7 @@ def configure_compare(parser: argparse.ArgumentParser) -> None:
     _add_env(parser, _DEFAULT_ENV)
     _add_first_shield(parser)
     parser.add_argument("-o", "--output", default="compare.png", help="where to save the plot (default: %(default)s)")
+    parser.add_argument("--lagrangian", action="store_true", help="also train a PID-Lagrangian, with no shield")
     _add_training(parser)
 
 
@@ -75,42 +84,61 @@ def _add_first_shield(parser: argparse.ArgumentParser) -> None:
 def _add_training(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("training")
     group.add_argument(
+        "--limit",
+        type=shared.task_limit,
+        action="append",
+        metavar="KEY:LOW:HIGH",
+        help="a limit on an entry of info, or cost, or terminated, which is learned in training; may be repeated",
+    )
+    group.add_argument(
         "--agent",
-        default="ppo",
-        help="ppo, ppo_weaned, a2c, sac, td3, dqn, maskable_ppo or a preset file (default: %(default)s)",
+        help="ppo, ppo_robot, ppo_weaned, a2c, sac, td3, dqn, maskable_ppo or a preset file (default: ppo, or "
+        "ppo_robot with --limit)",
     )
     group.add_argument("--steps", type=shared.count, help="training steps (default: the preset's)")
     group.add_argument(
         "--mode", choices=MODES, default="blend", help="how actions are corrected (default: %(default)s)"
     )
     group.add_argument(
-        "--penalty", type=shared.amount, default=0.5, help="reward lost per unit of correction (default: %(default)s)"
+        "--penalty",
+        type=shared.amount,
+        help=f"reward lost per unit of correction (default: {_PENALTY}; with --limit it sets itself)",
     )
 
 
 def compare(options: argparse.Namespace) -> Answer:
-    """Collect data, learn a shield, and train an agent with and without it."""
+    """Learn a shield, and train an agent with and without it."""
     shared.check_outputs([options.output])
     if Path(options.output).suffix.lower() not in _PLOT_FORMATS:
         raise ValueError(f"--output must end in one of {', '.join(_PLOT_FORMATS)}, got {options.output}")
+    arms: dict[str, dict[str, Any]] = {"unshielded": {}}
+    shield, collection, collected = None, None, ""
     with _make(options.env) as env:
-        experiment = _experiment(options, env, limits := _limits(options, env))
-        shield, collection, collected = _first_shield(options, env, limits)
-    arms: dict[str, dict[str, Any]] = {"unshielded": {}, "shielded": {"shield": shield}}
-    if options.penalty:
-        arms[f"shielded, penalty {options.penalty:g}"] = {"shield": shield, "penalty": options.penalty}
-    outcomes = {name: experiment.run(**arm, mode=options.mode, label=name)[0] for name, arm in arms.items()}
+        if options.limit:
+            experiment = _experiment(options, env, _task_limits(options))
+            arms["shielded"] = {"learning": True, "penalty": options.penalty}
+        else:
+            experiment = _experiment(options, env, limits := _limits(options, env))
+            shield, collection, collected = _first_shield(options, env, limits)
+            arms["shielded"] = {"shield": shield}
+            if penalty := _PENALTY if options.penalty is None else options.penalty:
+                arms[f"shielded, penalty {penalty:g}"] = {"shield": shield, "penalty": penalty}
+    if options.lagrangian:
+        arms["Lagrangian"] = {"shaping": Lagrangian}
+    # The shield goes first, so that what it cannot serve is refused before any long run.
+    order = sorted(arms, key=lambda name: name != "shielded")
+    done = {name: experiment.run(**arms[name], mode=options.mode, label=name)[0] for name in order}
+    outcomes, last = {name: done[name] for name in arms}, done["shielded"].shield
     from safe_shield.reports.plots import comparison_figure, save_figure  # Loads matplotlib.
 
     title = f"{experiment.preset.algorithm} on {experiment.spec.id}, {experiment.steps:,} steps"
-    save_figure(comparison_figure(shield, outcomes, collection["violations"], title), options.output)
-    fields = {
-        "collection": collection,
-        "certificate": describe(shield),
-        "plot": options.output,
-    }
+    save_figure(
+        comparison_figure(shield, outcomes, collection["violations"] if collection else 0, title), options.output
+    )
+    fields = {"collection": collection, "certificate": last and describe(last), "plot": options.output}
     fields["runs"] = {name: outcome.figures() for name, outcome in outcomes.items()}
-    return Answer(f"\n{title}\n{_table(outcomes)}\n{collected}\nSaved the plot to {options.output}.", fields)
+    summary = collected or done["shielded"].report
+    return Answer(f"\n{title}\n{_table(outcomes)}\n{summary}\nSaved the plot to {options.output}.", fields)
 
 
 def collect(options: argparse.Namespace) -> Answer:
@@ -142,24 +170,41 @@ def collect(options: argparse.Namespace) -> Answer:
 
 
 def train(options: argparse.Namespace) -> Answer:
-    """Train an agent inside a shield: a saved one, or one from data that is collected safely."""
+    """Train an agent inside a shield: a saved one, one from safely collected data, or one that learns meanwhile."""
+    shield_path, scaler_path = (Path(options.output).with_suffix(end) for end in (".shield.json", ".vecnormalize.pkl"))
     shared.check_outputs([options.output], [options.shield, options.env, options.agent])
     shield, collection, collected = Shield.load(options.shield) if options.shield else None, None, ""
+    if shield is not None and isinstance(shield.certificate, CriticCertificate):
+        options.limit = options.limit or stored_limits(shield.certificate)
     with _make(options.env) as env:
-        limits = _limits(options, env) if shield is None else shield.certificate.request.stated_limits
-        experiment = _experiment(options, env, limits)
-        if shield is None:
-            shield, collection, collected = _first_shield(options, env, limits)
-    outcome, model = experiment.run(shield, mode=options.mode, penalty=options.penalty, label="training")
+        if options.limit:
+            experiment = _experiment(options, env, _task_limits(options))
+        else:
+            limits = _limits(options, env) if shield is None else shield.certificate.request.stated_limits
+            experiment = _experiment(options, env, limits)
+            if shield is None:
+                shield, collection, collected = _first_shield(options, env, limits)
+    beside = [shield_path] * bool(options.limit) + [scaler_path] * experiment.preset.normalise
+    shared.check_outputs([options.output, *beside], [options.env, options.agent])
+    penalty = _PENALTY if options.penalty is None and not options.limit else options.penalty
+    outcome, model = experiment.run(
+        shield, learning=bool(options.limit), mode=options.mode, penalty=penalty, label="training"
+    )
     with atomic_write(options.output) as file:
         model.save(file)
+    if options.limit and outcome.shield is not None:
+        outcome.shield.save(shield_path)
+    if experiment.preset.normalise:
+        with atomic_write(scaler_path) as file:
+            pickle.dump(model.get_vec_normalize_env(), file)  # The format of `VecNormalize.load`.
     report = outcome.report
     fields = {
         "run": outcome.figures(),
         "collection": collection,
         "risk_report": report and asdict(report) | {"risk_upper_bound": report.risk_upper_bound},
     }
-    lines = _table({"shielded": outcome}), str(report), collected, f"Saved the model to {options.output}."
+    saved = f"Saved the model to {options.output}{''.join(f', and {path}' for path in beside)}."
+    lines = _table({"shielded": outcome}), str(report), collected, saved
     text = "\n".join(filter(None, lines))
     return Answer(text, fields | {"output": options.output}, Exit.FAILED if report and report.alarm else Exit.OK)
 
@@ -193,6 +238,18 @@ def _limits(options: argparse.Namespace, env: gym.Env[Any, Any], shield: Shield 
     return StateLimits(safe_set, as_obstacles(options.avoid or known, safe_set.dim))
 
 
+def _task_limits(options: argparse.Namespace) -> Limits:
+    """Return the limits for a shield that learns while the agent trains, and refuse the flags that need a log."""
+    defaults = argparse.ArgumentParser()
+    _add_first_shield(defaults)
+    plain = vars(defaults.parse_args([]))
+    if given := [name for name in plain if name != "state_limits" and np.any(getattr(options, name) != plain[name])]:
+        raise ValueError(
+            f"--{given[0].replace('_', '-')} is for a shield from a log. Leave it out, or leave out --limit."
+        )
+    return (*options.limit, *filter(None, [options.state_limits]))
+
+
 def _first_shield(
     options: argparse.Namespace, env: gym.Env[Any, Any], limits: StateLimits
 ) -> tuple[Shield, dict[str, int], str]:
@@ -206,11 +263,11 @@ def _first_shield(
     return shield, {"steps": len(data), "violations": cost}, text
 
 
-def _experiment(options: argparse.Namespace, env: Any, safe_set: StateLimits) -> Experiment:
-    preset = load_preset(options.agent)
+def _experiment(options: argparse.Namespace, env: Any, limits: Limits) -> Experiment:
+    preset = load_preset(options.agent or ("ppo_robot" if options.limit else "ppo"))
     preset.check(env.action_space)
     return Experiment(
-        env.spec, safe_set, preset, options.steps or preset.steps, options.seed, options.state, options.disturbance
+        env.spec, limits, preset, options.steps or preset.steps, options.seed, options.state, options.disturbance
     )
 
 

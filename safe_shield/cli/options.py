@@ -10,6 +10,7 @@ from typing import Any
 
 from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.task_limits import EVENTS, Limit, TaskLimit
 from safe_shield.learning.choice import METHODS
 from safe_shield.models.sources import Empirical, Gaussian
 
@@ -119,6 +120,19 @@ def add_obstacles(group: Any) -> None:
     group.add_argument(
         "--avoid-box", type=limits, metavar="LOW:HIGH,...", help="a box of states to stay out of", **common
     )
+
+
+def task_limit(text: str) -> TaskLimit:
+    """Parse `cost`, `terminated` or `KEY:LOW:HIGH`, in which one end may be left out."""
+    if text in EVENTS:
+        return text
+    try:
+        key, low, high = text.rsplit(":", 2)
+        return Limit(key, low=float(low) if low else None, high=float(high) if high else None)
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"{text!r} must be cost, terminated or KEY:LOW:HIGH with LOW below HIGH, such as x_velocity::0.74"
+        ) from None
 
 
 def add_promise(parser: argparse.ArgumentParser) -> None:

@@ -5,6 +5,7 @@ from enum import IntEnum
 from typing import Any
 
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.critic_certificate import CriticCertificate
 from safe_shield.runtime.shield import Shield
 
 
@@ -41,13 +42,17 @@ class Answer:
 def describe(shield: Shield) -> dict[str, Any]:
     """Return a shield's certificate for JSON output."""
     certificate = shield.certificate
-    fields = {
+    fields: dict[str, Any] = {
         "grade": certificate.grade,
         "method": certificate.method,
         "risk": certificate.risk,
         "confidence": certificate.confidence,
-        "contraction": certificate.contraction,
         "samples": certificate.samples,
+    }
+    if isinstance(certificate, CriticCertificate):
+        return fields | {"limits": certificate.limit_names, "violations": certificate.tally.violations}
+    fields |= {
+        "contraction": certificate.contraction,
         "period": certificate.period,
         "states": certificate.state_names,
         "actions": certificate.action_names,

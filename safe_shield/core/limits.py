@@ -15,6 +15,8 @@ MAX_OBSTACLES = 100
 MAX_NONLINEAR_STATES = 12
 MAX_NONLINEAR_INPUTS = 4
 MAX_TERMS = 160
+MAX_CRITIC_ACTIONS = 128
+MAX_CRITIC_STATES = 2000
 MAX_FACETS = 4000
 MAX_ITERATIONS = 2000
 MAX_GROWN_STATES = 4
@@ -24,6 +26,8 @@ MAX_WORKBOOK_BYTES = 50 * 1024**2
 MAX_SHIELD_BYTES = 64 * 1024**2
 
 DEFAULT_RISK = 1e-6
+# The rate of violations that a critic works to stay under.
+DEFAULT_CEILING = 1e-3
 DEFAULT_CONTRACTION = 0.9999
 # Room that the design leaves in every inequality, so that the recheck needs no tolerance of its own.
 DESIGN_PADDING = 1e-6
@@ -34,6 +38,8 @@ RANK_TOLERANCE = 1e-6
 SOLVER_TOLERANCE = 1e-10
 # Largest relative error of a cast to single precision, with a little to spare.
 FLOAT32_ROUNDING = 1.01 * 2.0**-24
+# The remedy for a plant that no model serves.
+USE_LIMITS = "If you have its env, SafeShieldWrapper(env, limits=...) learns a shield for it while the agent trains."
 
 
 def check_size(states: int, inputs: int) -> None:
@@ -42,7 +48,8 @@ def check_size(states: int, inputs: int) -> None:
         raise DataError(
             f"The plant has {states} states and {inputs} inputs; the limits are "
             f"{MAX_STATES} states and {MAX_INPUTS} inputs. Keep the signals that bear on safety, and check that "
-            "the arrays hold one sample per row."
+            "the arrays hold one sample per row.",
+            USE_LIMITS,
         )
 
 
@@ -51,5 +58,6 @@ def check_polytope_size(states: int, inputs: int) -> None:
     if states > MAX_POLYTOPE_STATES or inputs > MAX_POLYTOPE_INPUTS:
         raise DataError(
             f"The plant has {states} states (stacked history included) and {inputs} inputs; for a polytope the limits "
-            f'are {MAX_POLYTOPE_STATES} states and {MAX_POLYTOPE_INPUTS} inputs. Use method="plan" (--method plan).'
+            f'are {MAX_POLYTOPE_STATES} states and {MAX_POLYTOPE_INPUTS} inputs. Use method="plan" (--method plan).',
+            USE_LIMITS,
         )

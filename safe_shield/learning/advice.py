@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.errors import Refusal, ShieldError
+from safe_shield.core.limits import USE_LIMITS
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.transitions import Transitions, join
 from safe_shield.models.excitation import beyond_reach_of_inputs
@@ -34,7 +35,7 @@ def advised(refusal: Refusal, source: Source, request: Request, design: Design, 
     rows = len(source) if isinstance(source, Transitions) else 0
     if request.safe_set.dim + request.action_set.dim > _MOST_SIGNALS or rows > _MOST_ROWS:
         untried = "No remedy was tried, as that is slow for so large a problem."
-        return refusal.revised(remedies=[*refusal.remedies, untried])
+        return refusal.revised(remedies=[*refusal.remedies, untried, USE_LIMITS])
     trial = _Trial(source, request, design)
     if unreachable := trial.without_unreachable_limits():
         return type(refusal)(*unreachable, findings=refusal.findings)

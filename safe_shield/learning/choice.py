@@ -21,11 +21,11 @@ from safe_shield.models.sources import Source
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
-from safe_shield.proof.shield_file import AnyCertificate
+from safe_shield.proof.shield_file import ModelCertificate
 from safe_shield.runtime.fences import NoEquilibriumError
 
 METHODS = ("auto", "polytope", "plan")
-Outcome = AnyCertificate | Refusal
+Outcome = ModelCertificate | Refusal
 _Designed = TypeVar("_Designed")
 
 
@@ -101,7 +101,7 @@ _AUTO = (
 )
 
 
-def choose(source: Source, request: Request, method: str, history: int = 0) -> AnyCertificate:
+def choose(source: Source, request: Request, method: str, history: int = 0) -> ModelCertificate:
     """Return a verified certificate by the named method, or for "auto" by the one that suits the source.
 
     Raises:
@@ -127,7 +127,7 @@ def choose(source: Source, request: Request, method: str, history: int = 0) -> A
     return replace(outcome, findings=outcome.findings + findings)
 
 
-def certify(source: Source, request: Request, method: str, history: int) -> AnyCertificate:
+def certify(source: Source, request: Request, method: str, history: int) -> ModelCertificate:
     """Do as `choose`, but try each remedy before a refusal names it."""
     try:
         return choose(source, request, method, history)

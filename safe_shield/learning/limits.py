@@ -17,6 +17,7 @@ from safe_shield.models.diagnostics import SMALL_SET
 from safe_shield.models.request import checked_bounds
 from safe_shield.proof.certificate import Certificate
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
+from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.nonlinear.engine import NonlinearEngine
 from safe_shield.runtime.plan.engine import PlanEngine
@@ -51,7 +52,7 @@ def with_limits(shield: Shield, safe_set: SetLike | None, avoid: Any) -> Shield:
     if request.sensors is not None and safe_set is not None:
         stated = as_polytope(safe_set, "safe_set", limits.dim)
         request = replace(request, sensors=replace(request.sensors, stated=stated))
-    assert not isinstance(old, Certificate)
+    assert isinstance(old, PlanCertificate | NonlinearCertificate)
     findings = tuple(each for each in old.findings if each.kind != SMALL_SET)
     new = replace(old, request=request, findings=findings, stateless=None)
     try:

@@ -14,8 +14,9 @@ from safe_shield.learning.memory import Memory
 from safe_shield.models.excitation import on_equalities
 from safe_shield.models.request import Request
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.critic_certificate import CriticCertificate
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
-from safe_shield.proof.shield_file import AnyCertificate
+from safe_shield.proof.shield_file import ModelCertificate
 from safe_shield.runtime.shield import Shield
 
 _WORTH_SWAPPING = 1.01
@@ -70,6 +71,8 @@ def propose(
     A shield that the alarm has `discredited` is beaten by any that is certified.
     """
     old = shield.certificate
+    if isinstance(old, CriticCertificate):
+        return shield, RefitResult(False, "a critic learns only in a wrapper with limits=")
     request = replace(old.request, refit=attempt, refits_tried=0)
     if earlier is not None:
         earlier = with_arrays(
@@ -82,7 +85,9 @@ def propose(
         return shield, RefitResult(False, f"no new shield is certified: {error}")
     if _free_inputs(new) < _free_inputs(old):
         return shield, RefitResult(False, "the inputs did not vary on their own in the new data")
-    growth = _growth(shield, candidate, data) * (_input_room(candidate) / _input_room(shield))
+    growth = _growth(shield, candidate, _modelled(old) == _modelled(new), data) * (
+        _input_room(candidate) / _input_room(shield)
+    )
     if new.grade == "doubtful" and old.grade != "doubtful" and not discredited:
         return shield, RefitResult(False, f"the new shield is doubtful: {new.findings[0].problem}")
     discredited |= old.grade == "doubtful" and new.grade != "doubtful"
@@ -97,7 +102,7 @@ def propose(
     return candidate, RefitResult(True, f"the new set has {growth:.3g} times the volume")
 
 
-def _relearned(old: AnyCertificate, data: Transitions, request: Request, *, limits_moved: bool) -> AnyCertificate:
+def _relearned(old: ModelCertificate, data: Transitions, request: Request, *, limits_moved: bool) -> ModelCertificate:
     """Return a shield that answers the same calls as the old one, and whose remembered states are laid out alike."""
     polytope_of_old = old if isinstance(old, Certificate) else old.stateless
     if isinstance(old, Certificate) and old.has_memory:  # The data is stacked already.
@@ -109,16 +114,16 @@ def _relearned(old: AnyCertificate, data: Transitions, request: Request, *, limi
     return new if isinstance(new, Certificate) or new.stateless else replace(new, stateless=polytope_of_old)
 
 
-def _growth(old: Shield, new: Shield, data: Transitions) -> float:
+def _growth(old: Shield, new: Shield, alike: bool, data: Transitions) -> float:
     """Return the ratio of the volumes. Where two shields model different states, count stretched states of the log."""
-    if _modelled(old.certificate) == _modelled(new.certificate):
+    if alike:
         return new.certificate.volume / (old.certificate.volume + 1e-300)
     states, rest = data.states[:: len(data) // _COMPARED_STATES + 1], old.engine.resting_point()[0]
     states = rest + (states - rest) * (1 + spread_points(len(states), 1))
     return float(new.engine.covers(states).sum() / max(old.engine.covers(states).sum(), 1))
 
 
-def _modelled(certificate: AnyCertificate) -> tuple[int, ...]:
+def _modelled(certificate: ModelCertificate) -> tuple[int, ...]:
     if isinstance(certificate, Certificate):
         return tuple(range(certificate.frame.n))
     if isinstance(certificate, NonlinearCertificate):
@@ -132,7 +137,7 @@ def _input_room(shield: Shield) -> float:
     return float(np.prod(spans[spans > 0]))
 
 
-def _free_inputs(certificate: AnyCertificate) -> int:
+def _free_inputs(certificate: ModelCertificate) -> int:
     if isinstance(certificate, Certificate):
         return len(certificate.action_names) - len(certificate.fit.held)
     return len(

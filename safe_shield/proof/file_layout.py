@@ -8,6 +8,9 @@ from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.sensors import Sensors
 from safe_shield.data.history import Stacking
+from safe_shield.models.critic.networks import Networks
+from safe_shield.models.critic.settings import Settings
+from safe_shield.models.critic.tracking import Tally
 from safe_shield.models.data_region import DataRegion
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.filters import Filters
@@ -23,7 +26,21 @@ from safe_shield.models.signals import Signals
 from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian
 from safe_shield.models.uncertainty import Uncertainty
 from safe_shield.proof.certificate import Certificate, Grown
-from safe_shield.proof.file_values import ARRAY, FLAG, NUMBER, SPARSE, TEXT, WHOLE, Key, ListOf, OneOf, OrNull, Record
+from safe_shield.proof.critic_certificate import CriticCertificate
+from safe_shield.proof.file_values import (
+    ARRAY,
+    FLAG,
+    NUMBER,
+    SINGLE,
+    SPARSE,
+    TEXT,
+    WHOLE,
+    Key,
+    ListOf,
+    OneOf,
+    OrNull,
+    Record,
+)
 from safe_shield.proof.nonlinear_certificate import Backups, NonlinearCertificate
 from safe_shield.proof.plan_certificate import Backup, PlanCertificate
 
@@ -201,9 +218,38 @@ _NONLINEAR_CERTIFICATE = Record(
     Key("share", OrNull(NUMBER)),
     Key("stateless", _POLYTOPE_CERTIFICATE, default=None),
 )
-CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE, _NONLINEAR_CERTIFICATE)
+_NETWORKS = Record(
+    "Networks",
+    Networks,
+    Key("actions", WHOLE),
+    Key("discrete", FLAG),
+    *(Key(name, ARRAY) for name in ("offset", "spread", "units")),
+    *(Key(name, SINGLE) for name in ("critic", "backup")),
+)
+_SETTINGS = Record(
+    "Settings", Settings, Key("age", WHOLE), *(Key(name, NUMBER) for name in ("caution", "buffer", "care", "discount"))
+)
+_TALLY = Record(
+    "Tally",
+    Tally,
+    *(Key(name, WHOLE) for name in ("steps", "violations", "longest_run", "epoch")),
+    Key("recent_from", ListOf(WHOLE)),
+)
+_CRITIC_CERTIFICATE = Record(
+    "CriticCertificate",
+    CriticCertificate,
+    Key("request", _REQUEST),
+    *(Key(name, ListOf(TEXT)) for name in ("state_names", "action_names", "limit_names")),
+    Key("limits", TEXT),
+    Key("has_events", FLAG),
+    Key("networks", _NETWORKS),
+    Key("settings", _SETTINGS),
+    Key("tally", _TALLY),
+    Key("price", NUMBER),
+)
+CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE, _NONLINEAR_CERTIFICATE, _CRITIC_CERTIFICATE)
 # The version that added each record, and each key of an older record.
 ADDED_IN = {
     **dict.fromkeys(("PlanCertificate", "NonlinearCertificate", *(key.name for key in _VERSION_2_OF_REQUEST)), 2),
-    **dict.fromkeys(("sensors", "shortfall", "stateless", "input_box"), 3),
+    **dict.fromkeys(("CriticCertificate", "sensors", "shortfall", "stateless", "input_box"), 3),
 }

@@ -38,6 +38,17 @@ class _Dense:
         return as_finite(stored["values"], "an array", (None,)).reshape(stored["shape"])
 
 
+class _Single(_Dense):
+    """An array in single precision, written with no more digits than that holds."""
+
+    def write(self, value: Any) -> Any:
+        return {"shape": list(value.shape), "values": [float(each) + 0.0 for each in value.ravel().astype(str)]}
+
+    def read(self, stored: Any) -> Any:
+        with np.errstate(over="ignore"):
+            return super().read(stored).astype(np.float32)
+
+
 class _Sparse:
     def write(self, value: Any) -> Any:
         entries = value.tocoo()
@@ -52,6 +63,7 @@ class _Sparse:
 
 
 FLAG, WHOLE, NUMBER, TEXT, ARRAY, SPARSE = _Plain(bool), _Plain(int), _Plain(float), _Plain(str), _Dense(), _Sparse()
+SINGLE = _Single()
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ from safe_shield.models.request import Request
 GRADES = {
     "proved": "under stated assumptions that no test of the data rejects",
     "measured": "on stretches of the log that the fit never saw",
+    "tracked": "nothing is proved and no step is certified; the rate of violations is watched",
     "doubtful": "the data does not bear out the assumptions, so no step is certified",
 }
 _AS_AN_AVERAGE = (
@@ -26,7 +27,7 @@ class Promise(ABC):
     @property
     @abstractmethod
     def grade(self) -> str:
-        """What the promise rests on: "proved", "measured" or "doubtful"."""
+        """What the promise rests on: "proved", "measured", "tracked" or "doubtful"."""
 
     @property
     @abstractmethod

@@ -10,12 +10,14 @@ from scipy import sparse
 
 from safe_shield.core.errors import DataError
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.critic_certificate import CriticCertificate
 from safe_shield.proof.file_layout import ADDED_IN, CERTIFICATE
 from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
 from safe_shield.proof.plan_certificate import PlanCertificate
 
 _FORMAT, _VERSION = "safe-shield", 3
-AnyCertificate = Certificate | PlanCertificate | NonlinearCertificate
+ModelCertificate = Certificate | PlanCertificate | NonlinearCertificate
+AnyCertificate = ModelCertificate | CriticCertificate
 
 
 def to_json(certificate: AnyCertificate) -> str:

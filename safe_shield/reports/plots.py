@@ -21,7 +21,7 @@ from safe_shield.runtime.plan_guard import Planning
 from safe_shield.runtime.shield import Shield
 
 SAFE, CERTIFIED, DANGER, PLAN = "#555555", "#009e73", "#c0392b", "#5b2c83"
-_ARM_COLOURS = (DANGER, "#0072b2", "#e69f00")
+_ARM_COLOURS = (DANGER, "#0072b2", "#e69f00", PLAN)
 _OUTLINE_DIRECTIONS = 90
 _TRAJECTORY_POINTS = 6000
 _LINE_POINTS, _GRID_POINTS = 201, 101
@@ -195,25 +195,30 @@ class TrainingRun(Protocol):
 
 
 def comparison_figure(
-    shield: Shield, outcomes: Mapping[str, TrainingRun], collection_violations: int, title: str
+    shield: Shield | None, outcomes: Mapping[str, TrainingRun], collection_violations: int, title: str
 ) -> Figure:
-    """Draw learning curves, cumulative violations, and the visited states over the sets."""
-    figure = Figure(figsize=(13, 4.6), layout="constrained")
-    returns, violations, sets = figure.subplots(1, 3)
-    axes = _busiest_axes(shield, next(iter(outcomes.values())))
+    """Draw learning curves and cumulative violations; with a shield from a log, also the states over its sets."""
+    figure = Figure(figsize=(9 if shield is None else 13, 4.6), layout="constrained")
+    returns, violations, *sets = figure.subplots(1, 2 if shield is None else 3)
     for (name, outcome), colour in zip(outcomes.items(), _ARM_COLOURS, strict=False):
         if outcome.episodes:
             steps, totals = np.array(outcome.episodes).T
             recent = np.convolve(totals, np.ones(10))[: len(totals)] / np.minimum(np.arange(len(totals)) + 1, 10)
             returns.plot(steps, recent, color=colour, label=name)
         violations.plot(np.cumsum(outcome.violated), color=colour, label=name)
-        _draw_trajectories(sets, outcome, axes, colour)
-    violations.axhline(collection_violations, color=SAFE, linestyle=":", label="violations while collecting")
-    draw_sets(sets, shield, axes, plans=False)
+    if shield is None:  # The arms differ by orders of magnitude.
+        violations.set_yscale("symlog", linthresh=1)
+        violations.set_ylim(bottom=0)
+    else:
+        axes = _busiest_axes(shield, next(iter(outcomes.values())))
+        for outcome, colour in zip(outcomes.values(), _ARM_COLOURS, strict=False):
+            _draw_trajectories(sets[0], outcome, axes, colour)
+        violations.axhline(collection_violations, color=SAFE, linestyle=":", label="violations while collecting")
+        draw_sets(sets[0], shield, axes, plans=False)
+        sets[0].set_title("Trajectories during training")
     returns.set(title="Learning curves", xlabel="training step", ylabel="return (mean of 10 episodes)")
     violations.set(title="Cumulative violations", xlabel="training step", ylabel="violations")
-    sets.set_title("Trajectories during training")
-    entries = {line.get_label(): line for panel in (violations, sets) for line in panel.get_legend_handles_labels()[0]}
+    entries = {line.get_label(): line for panel in (violations, *sets) for line in panel.get_legend_handles_labels()[0]}
     figure.legend(handles=list(entries.values()), loc="outside lower center", ncols=len(entries))
     figure.suptitle(plain(title))
     return figure

@@ -1,4 +1,4 @@
-"""The compiled kernels, or None for each that could not be built. NumPy's then runs instead, for linear models."""
+"""The compiled kernels, or None for each that could not be built. NumPy's then runs instead, if there is one."""
 
 import importlib
 import warnings
@@ -12,8 +12,8 @@ def _load(package: str) -> Any:
         return None
 
 
-polytope, plan, nonlinear = _load("polytope"), _load("plan"), _load("nonlinear")
-if None in (polytope, plan, nonlinear):
+polytope, plan, nonlinear, critic = map(_load, ("polytope", "plan", "nonlinear", "critic"))
+if None in (polytope, plan, nonlinear, critic):
     warnings.warn(
         "safe-shield's C kernels were not built, so each step takes 10 to 300 times as long, and nonlinear models "
         "are off. Install a C compiler and install safe-shield again.",

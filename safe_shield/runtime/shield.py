@@ -16,12 +16,14 @@ from safe_shield.core.limits import MAX_SHIELD_BYTES
 from safe_shield.core.polytope import Polytope
 from safe_shield.proof import shield_file
 from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.critic_certificate import CriticCertificate, verify_critic
 from safe_shield.proof.nonlinear_certificate import verify_nonlinear
 from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.plan_recheck import verify_plan
 from safe_shield.proof.recheck import require, verify
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
+from safe_shield.runtime.critic.engine import CriticEngine
 from safe_shield.runtime.export.writer import export
 from safe_shield.runtime.guard import Engine
 from safe_shield.runtime.nonlinear import local
@@ -135,7 +137,7 @@ class Shield:
         if outside:
             message = "The promise does not cover this action: the state is outside the certified set."
             warnings.warn(f"{message} Shield.decide returns this as a flag.", ShieldWarning, stacklevel=2)
-        elif np.any(decision.fallback):
+        elif np.any(decision.fallback) and self.certificate.grade != "tracked":
             warnings.warn("The QP solver failed, so the blended action is returned.", ShieldWarning, stacklevel=2)
         return decision.action
 
@@ -161,7 +163,7 @@ class Shield:
         actions = out[:, 0] if request.discrete and self.action_set.dim == 1 else out
         flags = [codes[:, 0] & CHANGED > 0, inside & promised, codes[:, 0] & FALLBACK > 0]
         decision = Decision(actions[0], *(bool(flag[0]) for flag in flags)) if single else Decision(actions, *flags)
-        return decision, not inside.all()
+        return decision, not inside.all() and self.certificate.grade != "tracked"
 
     def safe_action(self, state: ArrayLike) -> Any:
         """Return the safe controller's action: the gain's wherever that is safe, or else the safe one nearest to it."""
@@ -170,7 +172,9 @@ class Shield:
     def allowed_actions(self, state: ArrayLike) -> Polytope:
         """Return the actions that pass unchanged at one certified state, apart from inputs that are held fixed."""
         if not isinstance(engine := self._stateless, PolytopeEngine | NonlinearEngine):
-            raise UnanswerableError("A plan shield has no polytope of actions. Try one with ShieldLoop.step.")
+            raise UnanswerableError(
+                f"A {self.certificate.method} shield has no polytope of actions. Try one with ShieldLoop.step."
+            )
         point = self.certificate.request.unwrap(as_finite(state, "state", self.equilibrium.shape)[None])[0]
         if isinstance(self.engine, NonlinearEngine) and not engine.covers(point[None])[0]:
             engine = self.engine
@@ -200,6 +204,8 @@ class Shield:
 
         Returns the bytes of constants and of memory, and a bound on the multiply-adds of one step.
         """
+        if isinstance(self.certificate, CriticCertificate):
+            raise UnanswerableError("A critic shield cannot be exported as C. Run it frozen, which needs no torch.")
         return export(self.certificate, self.engine, folder)
 
     @classmethod
@@ -228,8 +234,8 @@ class Shield:
                     derive = local.linear_gain if name == "gain" else local.inner_polytope
                     return self.__dict__.setdefault(name, derive(self.certificate, self.engine))
                 raise UnanswerableError(
-                    f"A plan shield has no {name}. Ask covers(states) where its promise holds and ShieldLoop.step for "
-                    'actions, or learn with method="polytope".'
+                    f"A {self.certificate.method} shield has no {name}. Ask covers(states) where its promise holds "
+                    'and ShieldLoop.step for actions, or learn with method="polytope".'
                 )
             raise AttributeError(f"a Shield has no attribute {name!r}")
 
@@ -254,6 +260,9 @@ def _verified_engine(certificate: AnyCertificate) -> Engine:
     if isinstance(certificate, Certificate):
         verify(certificate)
         return PolytopeEngine(certificate)
+    if isinstance(certificate, CriticCertificate):
+        verify_critic(certificate)
+        return CriticEngine(certificate)
     if (polytope := certificate.stateless) is not None:
         verify(polytope)
         own, other = certificate.request, polytope.request

@@ -85,6 +85,10 @@ class Audit:
 def audit(shield: Shield, data: Transitions) -> Audit:
     """Compare a log with the shield's predictions, and replay it beside the shield."""
     certificate = shield.certificate
+    if certificate.grade == "tracked":
+        raise DataError(
+            "A critic has no margins to hold a log against.", "Run it in a wrapper, and read risk_report()."
+        )
     found = data.states.shape[1], data.actions.shape[1], len(data.disturbance_names)
     wanted = shield.safe_set.dim, shield.action_set.dim, len(certificate.disturbance_names)
     if found != wanted:

@@ -22,7 +22,7 @@ _FLAGS = [(code & CHANGED > 0, code & UNCERTIFIED == 0, code & FALLBACK > 0) for
 class Supervised:
     """What every loop and wrapper offers."""
 
-    _supervisor: Supervisor
+    _supervisor: Any  # A `Supervisor`, or for a wrapper with `limits=` a `TaskSupervisor`.
 
     @property
     def shield(self) -> Shield:

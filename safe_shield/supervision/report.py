@@ -32,6 +32,7 @@ class RiskReport:
         refits: shields swapped in.
         alarm: whether the surprises contradict the certificate.
         rejected_readings: readings that the plant cannot have produced, and that were treated as missing.
+        tracked_bound: for a critic, an upper bound on the rate of violations over the last `recent_steps`.
     """
 
     steps: int
@@ -45,14 +46,23 @@ class RiskReport:
     alarm: bool
     confidence: float
     rejected_readings: int = 0
+    tracked_bound: float | None = None
+    recent_steps: int = 0
 
     @property
     def risk_upper_bound(self) -> float:
-        """The exact binomial (Clopper-Pearson) upper bound on violations per step, at the shield's confidence."""
+        """An upper bound on violations per step, at the shield's confidence.
+
+        For a critic it is `tracked_bound`, which allows for runs of violations. Otherwise it is the exact binomial one.
+        """
+        if self.tracked_bound is not None:
+            return self.tracked_bound
         return rate_bound(self.violations, self.steps, self.confidence)
 
     def __str__(self) -> str:
         alarm = "ALARM: the plant contradicts the certificate." if self.alarm else "No alarm."
+        if self.tracked_bound is not None:
+            alarm = f"Tracked over the last {self.recent_steps:,} steps; nothing is proved."
         rejected = f", {self.rejected_readings:,} wild readings rejected" * (self.rejected_readings > 0)
         return (
             f"{self.steps:,} steps: {self.violations:,} violations, {self.interventions:,} interventions, "
@@ -66,4 +76,7 @@ def pool(reports: Iterable[RiskReport]) -> RiskReport:
     each = list(reports)
     counts = {name: sum(getattr(report, name) for report in each) for name in _COUNTS}
     alarm, confidence = any(report.alarm for report in each), min(report.confidence for report in each)
-    return RiskReport(**counts, alarm=alarm, confidence=confidence)
+    tracked = [report for report in each if report.tracked_bound is not None]
+    bound = max((report.risk_upper_bound for report in each), default=None) if tracked else None
+    recent = sum(report.recent_steps for report in tracked)
+    return RiskReport(**counts, alarm=alarm, confidence=confidence, tracked_bound=bound, recent_steps=recent)

@@ -24,7 +24,7 @@ from safe_shield.runtime.codes import (
     UNCERTIFIED,
     VIOLATION,
 )
-from safe_shield.runtime.guard import Guard
+from safe_shield.runtime.guard import Guard, Past
 from safe_shield.runtime.plan_guard import Planning
 from safe_shield.runtime.shield import MODES, Shield
 from safe_shield.supervision.alarm import Alarm
@@ -54,6 +54,8 @@ class Supervisor:
     Call `start` for each plant that begins an episode, then `act` and `observe` in turn.
     """
 
+    stopping = ()  # It never asks for an early reset.
+
     def __init__(
         self, shield: Shield, count: int, mode: str, on_alarm: str, refit_every: int | None, memory: int
     ) -> None:
@@ -66,7 +68,7 @@ class Supervisor:
         self._memory = Memory(as_count(memory, "memory", 0), count, self.states.shape[1], shield.action_set.dim)
         if self._refit_every and not memory:
             raise ValueError("refit_every needs a memory of at least one transition")
-        self.alarm = Alarm(shield.certificate.risk)
+        self.alarm = Alarm(min(shield.certificate.risk, 0.5))
         self.codes = np.zeros((count, 1), np.uint8)
         self._actions = np.zeros((count, len(shield.equilibrium_action)))
         self._tally, self._awaited = [0] * COUNT, False
@@ -113,6 +115,14 @@ class Supervisor:
             if not kept.contains(outputs[index, : kept.dim]):
                 codes[index] |= UNCERTIFIED | VIOLATION * breaks_stated_limits(request, kept, outputs[index])
         return codes
+
+    def resume(self, states: Array, past: Past) -> Array:
+        """Take over in the middle of episodes, and say whether the promise holds from there."""
+        return self._guard.resume(self.shield.certificate.request.unwrap(states), past)
+
+    def idle_action(self) -> Array:
+        """Return the action that stands for none."""
+        return self.shield.equilibrium_action
 
     @property
     def limits_pending(self) -> bool:

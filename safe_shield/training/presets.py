@@ -10,12 +10,9 @@ import gymnasium as gym
 import numpy as np
 from tqdm import tqdm
 
-from safe_shield.core.arrays import Array, as_choice, as_count
+from safe_shield.core.arrays import as_choice, as_count
 from safe_shield.core.errors import DataError
 from safe_shield.core.files import read_toml, shipped
-from safe_shield.core.obstacles import StateLimits
-from safe_shield.core.polytope import Polytope
-from safe_shield.wrappers.observation import StatePicker, StateSpec
 
 _PACKAGES = dict.fromkeys(("PPO", "A2C", "SAC", "TD3", "DDPG", "DQN"), "stable_baselines3") | {
     "MaskablePPO": "sb3_contrib"
@@ -28,13 +25,17 @@ _LONGEST_EPISODE = 2000
 
 @dataclass(frozen=True)
 class Preset:
-    """An algorithm with its settings. `weaning` is the final weight of `Weaning`, or 0 for none."""
+    """An algorithm with its settings. `weaning` is the final weight of `Weaning`, or 0 for none.
+
+    With `normalise`, the agent sees observations and rewards through `VecNormalize`.
+    """
 
     algorithm: str
     steps: int = 40_000
     action_noise: float = 0.0
     arguments: dict[str, Any] = field(default_factory=dict)
     weaning: float = 0.0
+    normalise: bool = False
 
     def __post_init__(self) -> None:
         as_choice(self.algorithm, "algorithm", tuple(_PACKAGES))
@@ -43,6 +44,8 @@ class Preset:
             raise TypeError("action_noise must be a number, and arguments a table")
         if not isinstance(self.weaning, int | float) or not 0 <= self.weaning < np.inf:
             raise ValueError("weaning must be a number of at least 0")
+        if not isinstance(self.normalise, bool):
+            raise TypeError("normalise must be true or false")
 
     def check(self, space: gym.Space[Any]) -> None:
         """Raise unless the algorithm is installed and takes this action space."""
@@ -63,7 +66,9 @@ class Preset:
             arguments["action_noise"] = noise(zeros, zeros + self.action_noise)
         policy = "MultiInputPolicy" if isinstance(env.observation_space, gym.spaces.Dict) else "MlpPolicy"
         algorithm = getattr(import_module(_PACKAGES[self.algorithm]), self.algorithm)
-        return algorithm(policy, env, seed=seed, **{"device": "cpu", **arguments})
+        vectors = import_module("stable_baselines3.common.vec_env")
+        seen = vectors.VecNormalize(vectors.DummyVecEnv([lambda: env])) if self.normalise else env
+        return algorithm(policy, seen, seed=seed, **{"device": "cpu", **arguments})
 
 
 def load_preset(name: str) -> Preset:
@@ -76,48 +81,9 @@ def load_preset(name: str) -> Preset:
         return Preset(**read_toml(path))
     except (TypeError, ValueError) as error:
         raise DataError(
-            f"{path} is not a preset, which has algorithm, steps, action_noise, weaning and arguments: {error}"
+            f"{path} is not a preset, which has algorithm, steps, action_noise, weaning, normalise and "
+            f"arguments: {error}"
         ) from None
-
-
-class Recorder(gym.Wrapper[Any, Any, Any, Any]):
-    """Sits next to the plant and notes its own rewards and violations, whatever is wrapped around it."""
-
-    def __init__(
-        self,
-        env: gym.Env[Any, Any],
-        safe_set: Polytope | StateLimits,
-        state: StateSpec = None,
-        disturbance: StateSpec = None,
-    ) -> None:
-        super().__init__(env)
-        self._safe_set, self._picker, self._return = safe_set, StatePicker(state, disturbance), 0.0
-        self.states: list[Array] = []
-        self.episodes: list[tuple[int, float]] = []
-
-    def reset(self, **arguments: Any) -> tuple[Any, dict[str, Any]]:
-        """Begin an episode."""
-        self._return = 0.0
-        return self.env.reset(**arguments)
-
-    def step(self, action: Any) -> Any:
-        """Note the new state, and the return if the episode ends."""
-        result = self.env.step(action)
-        self.states.append(self._picker.one(result[0], result[4])[: self._safe_set.dim])
-        self._return += float(result[1])
-        if result[2] or result[3]:
-            self.episodes.append((len(self.states), self._return))
-        return result
-
-    def action_masks(self) -> Array:
-        """Allow every action that the env does, so that MaskablePPO also runs without a shield."""
-        if self.env.has_wrapper_attr("action_masks"):
-            return np.asarray(self.env.get_wrapper_attr("action_masks")())
-        return np.ones(getattr(self.action_space, "n", 0), dtype=bool)
-
-    def violations(self) -> Array:
-        """Say which steps ended outside the safe set."""
-        return ~self._safe_set.contains(np.reshape(self.states, (-1, self._safe_set.dim)))
 
 
 def train(env: gym.Env[Any, Any], preset: Preset, steps: int, seed: int, label: str | None) -> tuple[Any, float]:
@@ -139,12 +105,14 @@ def train(env: gym.Env[Any, Any], preset: Preset, steps: int, seed: int, label: 
 def evaluate(model: Any, env: gym.Env[Any, Any], episodes: int, seed: int) -> float:
     """Return the mean return of the deterministic policy."""
     total, masked = 0.0, type(model).__name__ == "MaskablePPO"
+    scaler = model.get_vec_normalize_env()
     for episode in range(episodes):
         observation, _ = env.reset(seed=seed + episode)
         for _ in range(_LONGEST_EPISODE):
             masks = {"action_masks": env.get_wrapper_attr("action_masks")()} if masked else {}
+            seen = observation if scaler is None else scaler.normalize_obs(observation)
             observation, reward, terminated, truncated, _ = env.step(
-                model.predict(observation, deterministic=True, **masks)[0]
+                model.predict(seen, deterministic=True, **masks)[0]
             )
             total += float(reward)
             if terminated or truncated:

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from functools import partial
 from typing import Any
 
 import gymnasium as gym
@@ -15,10 +14,10 @@ from safe_shield.core.progress import progress
 from safe_shield.core.spaces import FLATTEN, SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.runtime.shield import Shield
-from safe_shield.wrappers.exploration import Explorer
+from safe_shield.supervision.gentle.log import StepLog
+from safe_shield.supervision.gentle.start import GentleStart
 from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.placement import five_values
-from safe_shield.wrappers.single import SafeShieldWrapper
+from safe_shield.wrappers.stepper import Stepper
 from safe_shield.wrappers.survey import WrapperRecord, layers
 
 Policy = Callable[[Any], Any]
@@ -28,7 +27,7 @@ _MOST_OF_THE_RANGE = 0.9
 
 
 def collect(
-    env: gym.Env[Any, Any],
+    env: Any,
     steps: int,
     *,
     seed: int | None = None,
@@ -42,6 +41,7 @@ def collect(
     """Run `env` for `steps` steps, and log the actions that were applied. No row spans a reset.
 
     Args:
+        env: one Gymnasium env, or any vector env that a wrapper takes. Then `steps` counts all its envs together.
         safe_set, avoid: collect without leaving this set or meeting these obstacles. Inputs start tiny, and the env
             is reset early if it nears a limit. As soon as the data gives a shield, exploration goes on inside it.
             **The steps before that first shield carry no promise**, and nor do some later ones: the result's `notes`
@@ -54,47 +54,87 @@ def collect(
             With neither this nor `safe_set`, nothing protects the plant.
         disturbance: picks the measured disturbances out of an observation, as `state` does.
     """
-    if not isinstance(env, gym.Env):
-        raise TypeError(f"env must be one Gymnasium env, got {type(env).__name__}")
-    steps, picker = as_count(steps, "steps"), StatePicker(state, disturbance)
-    space = _applied_space(env)
+    steps, picker, envs = as_count(steps, "steps"), StatePicker(state, disturbance), Stepper(env)
     # The env and the actions must not draw the same random numbers.
-    rng = np.random.default_rng(None if seed is None else [seed, 1])
+    space, rng = _applied_space(env, envs.action_space), np.random.default_rng(None if seed is None else [seed, 1])
     space.seed(int(rng.integers(2**63)))
     control = None if policy is None else _as_function(policy)
     if avoid is not None and safe_set is None:
         raise ValueError("avoid= needs safe_set=, which turns on collecting within limits")
     if shield is not None and safe_set is None:
         every = max(steps // _EXPLORATION_REFITS, 200)
-        guarded = SafeShieldWrapper(
-            env, shield, mode="project", state=state, refit_every=every, disturbance=disturbance
-        )
+        guarded = envs.shielded(shield, mode="project", state=state, refit_every=every, disturbance=disturbance)
         if control is None and _keeps_to_few_inputs(shield):
             safe_set, avoid = shield.safe_set, shield.certificate.request.stated_limits.avoid
         else:
-            env = guarded
-    reads_observations = not picker.reads_info(env.observation_space)
-    with closing(WrapperRecord(env, reads_observations=reads_observations)) as record:
-        log = _Log(picker, record, partial(_names, env, state))
-        observation = log.reset(env, seed)
-        if safe_set is not None:
+            envs = guarded
+    with closing(WrapperRecord(envs.env, reads_observations=not picker.reads_info(envs.observation_space))) as record:
+        starts, extra = envs.reset(seed), picker.disturbance
+        measurements = [picker.one(*each) for each in starts]
+        log = StepLog(len(starts), len(measurements[0]) - (len(extra.one(*starts[0])) if extra else 0))
+        driver: Any
+        if safe_set is None:
+            agents = [control or (_Pushes(space, rng) if shield else lambda _: space.sample()) for _ in starts]
+            driver = _Unguarded(agents, space, log)
+        else:
             allowed = as_polytope(safe_set, "safe_set", log.width if isinstance(safe_set, Ball) else None)
             if log.width != allowed.dim:
                 raise ValueError(
                     f"safe_set has {allowed.dim} coordinates and the state {log.width}. Pick it with state=."
                 )
             limits = StateLimits(allowed, as_obstacles(avoid, allowed.dim))
-            explorer = Explorer(limits, space, control, shield, log.transitions, rng)
-            return _collect_safely(env, steps, observation, log, explorer)
-        act = control or (_Pushes(space, rng) if shield else lambda _: space.sample())
-        for _ in progress(range(steps), "collecting"):
-            action = act(observation)
-            if isinstance(space, gym.spaces.Box):
-                action = np.clip(np.reshape(action, space.shape), space.low, space.high).astype(space.dtype)
-            observation, ended = log.step(env, action)
-            if ended:
-                observation = log.reset(env)
-        return log.transitions()
+            driver = GentleStart(limits, space, control, shield, log, rng)
+        for row, measurement in enumerate(measurements):
+            driver.begin(row, measurement)
+        _run(envs, steps, [observation for observation, _ in starts], picker, driver)
+        labels = {"transforms": record.entries(), **_names(env, state, log.width)}
+    if safe_set is None:
+        return log.transitions(**labels)[:steps]
+    data = log.transitions(flagged=True, **labels)[:steps]
+    data.notes = (_what_was_promised(data, driver),)
+    return data
+
+
+def _run(envs: Stepper, steps: int, observations: list[Any], picker: StatePicker, driver: Any) -> None:
+    """Step all envs until the driver's log has so many rows."""
+
+    def begin(row: int, start: tuple[Any, Any]) -> None:
+        observations[row] = start[0]
+        driver.begin(row, picker.one(*start))
+
+    def act(row: int) -> Any:
+        if envs.resetting[row]:  # The env will not heed it.
+            return actions[row]
+        while (action := driver.act(row, observations[row], may_reset=envs.resets_one)) is None:
+            begin(row, envs.reset_one(row))
+        return action
+
+    actions: list[Any] = []
+    for wanted in progress(range(steps), "collecting"):
+        while len(driver.log) <= wanted:
+            actions = [act(row) for row in range(len(observations))]
+            proposed = [np.array(action) for action in actions]
+            for row, (arrived, start) in enumerate(envs.step(actions)):
+                if arrived is not None:
+                    observations[row] = arrived[0]
+                    driver.observe(row, arrived[1].get("shield_action", proposed[row]), picker.one(*arrived))
+                if start is not None or envs.ended[row]:
+                    begin(row, start or envs.reset_one(row))
+
+
+def _what_was_promised(data: Transitions, gentle: GentleStart) -> str:
+    assert data.certified is not None
+    if (first := gentle.first_shield) is None:
+        unguarded = (
+            f"No shield was found while collecting, so all {len(data):,} steps were cautious but carry no promise"
+        )
+    else:
+        later = max(int((~data.certified).sum()) - first, 0)
+        unguarded = (
+            f"The {first:,} steps before the first shield were cautious but carry no promise, and nor do {later:,} "
+            "later ones"
+        )
+    return f"{unguarded}. There were {gentle.early_resets:,} early resets."
 
 
 def _keeps_to_few_inputs(shield: Shield) -> bool:
@@ -104,53 +144,17 @@ def _keeps_to_few_inputs(shield: Shield) -> bool:
     return shield.certificate.method == "plan" and bool(narrow.any())
 
 
-class _Log:
-    """Steps an env, and keeps what happened. `now` is the present state, followed by the disturbances."""
+class _Unguarded:
+    """Does what a `GentleStart` does, with one agent for each env and no regard for any limit."""
 
-    def __init__(self, picker: StatePicker, record: WrapperRecord, names: Callable[[int], dict[str, Any]]) -> None:
-        self._picker, self._record, self._names = picker, record, names
-        self._rows: list[tuple[Array, Array, Array, bool]] = []
+    def __init__(self, agents: list[Policy], space: Any, log: StepLog) -> None:
+        self._agents, self._space, self.log, self.begin, self.observe = agents, space, log, log.begin, log.add
 
-    def reset(self, env: gym.Env[Any, Any], seed: int | None = None) -> Any:
-        (observation, info), extra = env.reset(seed=seed), self._picker.disturbance
-        self.now, self._start = self._picker.one(observation, info), True
-        self.width = len(self.now) - (len(extra.one(observation, info)) if extra else 0)
-        return observation
-
-    def step(self, env: gym.Env[Any, Any], action: Any) -> tuple[Any, bool]:
-        before, proposed = self.now, np.array(action)
-        observation, _, terminated, truncated, info = five_values(env.step(action))
-        self.now = self._picker.one(observation, info)
-        self._rows.append((before, np.ravel(info.get("shield_action", proposed)), self.now, self._start))
-        self._start = False
-        return observation, terminated or truncated
-
-    def transitions(self, **more: Any) -> Transitions:
-        (now, actions, then, starts), n = map(np.array, zip(*self._rows, strict=True)), self.width
-        more |= {"disturbances": now[:, n:] if self._picker.disturbance else None, **self._names(n)}
-        return Transitions(now[:, :n], actions, then[:, :n], starts=starts, transforms=self._record.entries(), **more)
-
-
-def _collect_safely(env: gym.Env[Any, Any], steps: int, observation: Any, log: _Log, explorer: Explorer) -> Transitions:
-    explorer.begin(log.now)
-    for _ in progress(range(steps), "collecting"):
-        while (action := explorer.act(observation, log.now)) is None:
-            observation = log.reset(env)
-            explorer.begin(log.now)
-        observation, ended = log.step(env, action)
-        if ended:
-            observation = log.reset(env)
-            explorer.begin(log.now)
-    if (first := explorer.first_shield) is None:
-        unguarded = f"No shield was found while collecting, so all {steps:,} steps were cautious but carry no promise"
-    else:
-        later = steps - first - sum(explorer.certified)
-        unguarded = (
-            f"The {first:,} steps before the first shield were cautious but carry no promise, and nor do {later:,} "
-            "later ones"
-        )
-    notes = [f"{unguarded}. There were {explorer.early_resets:,} early resets."]
-    return log.transitions(notes=notes, certified=explorer.certified)
+    def act(self, env: int, observation: Any, *, may_reset: bool) -> Any:
+        action, space = self._agents[env](observation), self._space
+        if isinstance(space, gym.spaces.Box):
+            return np.clip(np.reshape(action, space.shape), space.low, space.high).astype(space.dtype)
+        return action
 
 
 class _Pushes:
@@ -176,9 +180,8 @@ def _as_function(policy: Any) -> Policy:
     return function
 
 
-def _applied_space(env: gym.Env[Any, Any]) -> Any:
+def _applied_space(env: Any, space: Any) -> Any:
     """Return a private copy of the space of actions that reach the plant: `ClipAction` offers more than it applies."""
-    space = env.action_space
     for layer in layers(env):
         if isinstance(layer, gym.wrappers.ClipAction) and layer.action_space is space:
             space = layer.env.action_space
@@ -187,7 +190,7 @@ def _applied_space(env: gym.Env[Any, Any]) -> Any:
     return copy.deepcopy(space)
 
 
-def _names(env: gym.Env[Any, Any], state: StateSpec, width: int) -> dict[str, Any]:
+def _names(env: Any, state: StateSpec, width: int) -> dict[str, Any]:
     """Return the env's own labels, where the state is its whole observation."""
     names = {key: getattr(env.unwrapped, key, None) for key in ("state_names", "action_names")}
     return names if state is None and len(names["state_names"] or ()) == width else {}

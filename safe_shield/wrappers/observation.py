@@ -1,6 +1,6 @@
 """Picking the plant's state out of an observation."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,7 @@ class Picker:
     def _row_by_row(self, observations: Any, count: int, infos: Any) -> Array:
         if not self._has_keys:
             infos = None
-        return np.array([self.one(_row(observations, index), info_row(infos, index)) for index in range(count)])
+        return np.array([self.one(row_of(observations, index), info_row(infos, index)) for index in range(count)])
 
 
 class StatePicker(Picker):
@@ -108,18 +108,32 @@ class StatePicker(Picker):
         return self._row_by_row(observations, count, infos)
 
 
-def info_row(infos: Any, index: Any) -> Any:
-    """Return one env's `info`, from Stable-Baselines3's list or from Gymnasium's dictionary of arrays."""
+def flattened(observation: Any) -> Array:
+    """Return all the numbers of an observation, which may be a dictionary of arrays, as one vector."""
+    if isinstance(observation, Mapping):
+        return np.concatenate([flattened(observation[key]) for key in sorted(observation)])
+    return np.asarray(unmasked(observation), np.float64).ravel()
+
+
+def info_row(infos: Any, index: Any, keys: Iterable[str] | None = None) -> Any:
+    """Return one env's `info`, from Stable-Baselines3's list or from Gymnasium's dictionary of arrays.
+
+    Of the latter it takes only the `keys`, if they are given and all there.
+    """
     if not isinstance(infos, Mapping):
         return None if infos is None else infos[index]
+    if keys is None or not all(key in infos for key in keys):
+        keys = infos
     return {
         key: info_row(value, index) if isinstance(value, Mapping) else value[index]
-        for key, value in infos.items()
-        if isinstance(value, Mapping) or np.ndim(value)
+        for key, value in ((key, infos[key]) for key in keys)
+        # Gymnasium fills in zeros for an env that gave no such entry, and marks those that did.
+        if (isinstance(value, Mapping) or np.ndim(value)) and (f"_{key}" not in infos or infos[f"_{key}"][index])
     }
 
 
-def _row(batch: Any, index: int) -> Any:
+def row_of(batch: Any, index: Any) -> Any:
+    """Return one env's observation from a batch."""
     if isinstance(batch, Mapping):
-        return {key: _row(value, index) for key, value in batch.items()}
-    return tuple(_row(value, index) for value in batch) if isinstance(batch, tuple) else batch[index]
+        return {key: row_of(value, index) for key, value in batch.items()}
+    return tuple(row_of(value, index) for value in batch) if isinstance(batch, tuple) else batch[index]

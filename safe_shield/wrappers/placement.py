@@ -8,24 +8,62 @@ from gymnasium import spaces
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import ShieldWarning
+from safe_shield.core.limits import MAX_CRITIC_STATES
+from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import DISCRETE_SPACES, FLATTEN, as_polytope
 from safe_shield.runtime.shield import Shield
-from safe_shield.wrappers.observation import StatePicker
+from safe_shield.wrappers.observation import Picker, StatePicker, StateSpec, flattened
 from safe_shield.wrappers.survey import check_wrappers, misfit
 
 # Bounds that differ by less than this share differ only by a cast to single precision.
 _SAME_LIMIT = 1e-6
+# An array of bytes, or one with three axes, is taken for an image if it has more entries than this.
+_LARGEST_STACK = 60
 
 
 def five_values(result: Any) -> Any:
-    """Return the result of an env's step, if it is Gymnasium's."""
-    if len(result) != 5:
-        remedy = "safety_gymnasium.wrappers.SafetyGymnasium2Gymnasium, which moves the cost into info"
+    """Return the result of a step as Gymnasium's. Safety-Gymnasium's third value, the cost, moves into `info`."""
+    if len(result) == 5:
+        return result
+    if len(result) != 6:
         raise TypeError(
-            f"The env's step returns {len(result)} values, not Gymnasium's 5. "
-            f"Wrap it in {remedy if len(result) == 6 else 'shimmy.GymV21CompatibilityV0'}."
+            f"The env's step returns {len(result)} values, not Gymnasium's 5. Wrap it in shimmy.GymV21CompatibilityV0."
         )
-    return result
+    observation, reward, cost, terminated, truncated, info = result
+    return observation, reward, terminated, truncated, {**info, "cost": cost}
+
+
+def critics_picker(space: Any, state: StateSpec, disturbance: StateSpec, polytope: Polytope | None) -> StatePicker:
+    """Return what a critic sees: the whole observation, or `state=`.
+
+    With a `polytope` among the limits, `state=` picks its coordinates, and the whole observation follows them.
+    """
+    problem = _unfit_for_a_critic(space)
+    if state is None and problem:
+        raise ValueError(
+            f"limits= cannot learn from this observation, as {problem}. Pick a vector out of it with state=."
+        )
+    if state is None:
+        picker = StatePicker(flattened if isinstance(space, spaces.Dict) else None, disturbance)
+    else:
+        picker = StatePicker(state, disturbance or (flattened if polytope and not problem else None))
+    by_place = not (callable(state) or picker.reads_info(space)) and not problem
+    if polytope and by_place and (width := len(Picker(picker.spec).one(_blank(space)))) != polytope.dim:
+        raise ValueError(
+            f"The Polytope in limits has {polytope.dim} coordinates, and the state {width}. Give it one for each, with "
+            "infinite bounds where there is no limit, or pick its states with state=."
+        )
+    return picker
+
+
+def _unfit_for_a_critic(space: Any) -> str:
+    if isinstance(space, spaces.Dict):
+        return next(filter(None, map(_unfit_for_a_critic, space.values())), "")
+    if not isinstance(space, spaces.Box):
+        return f"{space} is neither a Box nor a Dict of them"
+    if len(space.shape) > 1 and (len(space.shape) > 2 or space.dtype == np.uint8) and space.low.size > _LARGEST_STACK:
+        return f"it holds an image, of shape {space.shape}"
+    return f"it has over {MAX_CRITIC_STATES:,} entries" if space.low.size > MAX_CRITIC_STATES else ""
 
 
 def check_fit(shield: Shield, env: Any, observation_space: Any, action_space: Any, picker: StatePicker) -> None:

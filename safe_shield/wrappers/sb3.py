@@ -1,6 +1,7 @@
 """Stable-Baselines3: a batched wrapper, and a callback that logs what the shield sees."""
 
 import inspect
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
@@ -9,13 +10,14 @@ from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.files import PathLike
+from safe_shield.core.task_limits import LimitsLike
 from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.report import RiskReport, pool
-from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
-from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.placement import check_width
-from safe_shield.wrappers.shielding import SETTINGS, Shielding, as_shield
+from safe_shield.supervision.supervisor import DEFAULT_MEMORY
+from safe_shield.supervision.task.gauge import Outcome
+from safe_shield.wrappers.observation import StateSpec, row_of
+from safe_shield.wrappers.shielding import SETTINGS, Arguments, Shielding
 from safe_shield.wrappers.survey import layers
 
 _LOGGED = ("violations", "interventions", "uncertified_steps", "refits", "risk_upper_bound")
@@ -33,21 +35,24 @@ class VecSafeShield(VecEnvWrapper, Shielding):
     def __init__(
         self,
         venv: VecEnv,
-        shield: Shield | PathLike,
+        shield: Shield | PathLike | None = None,
         *,
         mode: str = "blend",
-        penalty: float = 0.0,
+        penalty: float | None = None,
         state: StateSpec = None,
         on_alarm: str = "warn",
         refit_every: int | None = None,
         memory: int = DEFAULT_MEMORY,
         disturbance: StateSpec = None,
+        limits: LimitsLike | None = None,
+        risk: float | None = None,
+        seed: int | None = None,
     ) -> None:
         super().__init__(venv)
-        supervisor = Supervisor(as_shield(shield), venv.num_envs, mode, on_alarm, refit_every, memory)
-        self._attach(
-            supervisor, venv, (venv.observation_space, venv.action_space), penalty, StatePicker(state, disturbance)
-        )
+        given = Arguments(shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed)
+        # An env that is reset behind another wrapper's back would skip what that does to its observations.
+        plain = all(type(layer).__name__ == "VecMonitor" for layer in layers(venv) if isinstance(layer, VecEnvWrapper))
+        self._attach(venv, (venv.observation_space, venv.action_space), venv.num_envs, given, may_reset=plain)
         self._pending: tuple[Array, Array] | None = None
         self._started = False
         self._envs_mask = self._masked and venv.has_attr("action_masks")
@@ -56,8 +61,7 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         """Reset all envs."""
         observations = self.venv.reset()
         states = self._picker.many(observations, self.num_envs, self.unwrapped.reset_infos)
-        check_width(states.shape[1], self.shield)
-        self._restart(states, np.arange(self.num_envs))
+        self._restart(states, np.arange(self.num_envs), observations)
         self._started = True
         return observations
 
@@ -75,19 +79,29 @@ class VecSafeShield(VecEnvWrapper, Shielding):
             raise RuntimeError("Call step_async before step_wait.")
         (proposals, applied), self._pending = self._pending, None
         observations, rewards, dones, infos = self.venv.step_wait()
-        ended, reset_infos = np.flatnonzero(dones), self.unwrapped.reset_infos
+        ended, reset_infos = np.flatnonzero(dones), list(self.unwrapped.reset_infos)
         newest = [reset_infos[row] if done else infos[row] for row, done in enumerate(dones)] if len(ended) else infos
         states = self._picker.many(observations, self.num_envs, newest)
         arrived = states.copy(order="C")
         for row in ended:
             arrived[row] = self._picker.one(infos[row]["terminal_observation"], infos[row])
-        codes = self._supervisor.observe(arrived)
+        if self._tracks:
+            codes = self._supervisor.observe(arrived, None, self._outcomes(observations, dones, infos))
+            self._reprice(rewards.tolist(), codes)
+            for row in np.flatnonzero(self._supervisor.stopping):
+                reset_infos[row] = self._reset_early(row, observations, dones, infos)
+                states[row], ended = (
+                    self._picker.one(row_of(observations, row), reset_infos[row]),
+                    np.flatnonzero(dones),
+                )
+        else:
+            codes = self._supervisor.observe(arrived)
         charges = [0.0] * len(codes)
         if self._penalty:
             charges = [self._charge(proposals[row], applied[row]) * (code & CHANGED) for row, code in enumerate(codes)]
             rewards = (rewards - np.array(charges)).astype(np.result_type(rewards, np.float32))
         infos = [self._info(*step) for step in zip(infos, codes, applied, charges, strict=True)]
-        self._restart(states[ended], ended)
+        self._restart(states[ended], ended, observations)
         return observations, rewards, dones, infos
 
     def action_masks(self) -> Array:
@@ -95,14 +109,14 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         return self._masks()
 
     def set_attr(self, attr_name: str, value: Any, indices: Any = None) -> None:
-        """Set `penalty` or `mode` here, for all envs, and pass all else on."""
+        """Set `penalty`, `mode` or `learning` here, for all envs, and pass all else on."""
         if attr_name in SETTINGS:
             setattr(self, attr_name, value)
         else:
             self.venv.set_attr(attr_name, value, indices)
 
     def get_attr(self, attr_name: str, indices: Any = None) -> list[Any]:
-        """Answer `penalty`, `mode` and `limits_pending` here, and pass all else on."""
+        """Answer the settings and `limits_pending` here, and pass all else on."""
         if attr_name in (*SETTINGS, "limits_pending"):
             return [getattr(self, attr_name) for _ in self._get_indices(indices)]
         return self.venv.get_attr(attr_name, indices)
@@ -132,10 +146,32 @@ class VecSafeShield(VecEnvWrapper, Shielding):
     def _offers(self, name: str) -> bool:
         return name == "action_masks" and self._masked
 
-    def _restart(self, states: Array, rows: Array) -> None:
+    def _restart(self, states: Array, rows: Array, observations: Any) -> None:
         if len(rows):
-            for row, code in zip(rows, self._supervisor.start(states, rows), strict=True):
-                self.reset_infos[row] = self._info(self.venv.reset_infos[row], code, self._idle())
+            infos = self.unwrapped.reset_infos
+            codes = self._start(states, rows, lambda: [Outcome(row_of(observations, row), infos[row]) for row in rows])
+            for row, code in zip(rows, codes, strict=True):
+                self.reset_infos[row] = self._info(infos[row], code, self._idle())
+
+    def _outcomes(self, observations: Any, dones: Array, infos: Any) -> list[Outcome]:
+        return [
+            Outcome(info["terminal_observation"], info, not info.get("TimeLimit.truncated", False), True)
+            if done
+            else Outcome(row_of(observations, row), info)
+            for row, (done, info) in enumerate(zip(dones, infos, strict=True))
+        ]
+
+    def _reset_early(self, row: Any, observations: Any, dones: Array, infos: Any) -> Any:
+        """End an episode as a time limit would, and return the `info` of the next one's start."""
+        last, (first, info) = deepcopy(row_of(observations, row)), self.venv.env_method("reset", indices=[row])[0]
+        infos[row].update({"terminal_observation": last, "TimeLimit.truncated": True})
+        for whole, part in (
+            [(observations[key], first[key]) for key in first] if isinstance(first, dict) else [(observations, first)]
+        ):
+            whole[row] = part
+        dones[row], self.unwrapped.reset_infos = True, [*self.unwrapped.reset_infos]
+        self.unwrapped.reset_infos[row] = info
+        return info
 
     def __getstate__(self) -> dict[str, Any]:
         """Leave out SB3's cache of the class's attributes, which cannot be pickled."""

@@ -3,9 +3,10 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
-from functools import cached_property
+from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, Self
 
 import numpy as np
@@ -13,16 +14,22 @@ import numpy as np
 from safe_shield.core.arrays import Array, as_finite
 from safe_shield.core.errors import ShieldWarning
 from safe_shield.core.files import PathLike
+from safe_shield.core.polytope import Polytope
+from safe_shield.core.task_limits import LimitsLike, TaskLimit, as_task_limits
 from safe_shield.runtime.codes import CHANGED, COUNT, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.shield import Shield, as_proposals, shield_from_json
 from safe_shield.supervision.loop import Supervised
 from safe_shield.supervision.supervisor import Supervisor
+from safe_shield.supervision.task.gauge import Outcome
+from safe_shield.supervision.task.price import Price
+from safe_shield.supervision.task.supervisor import TaskSupervisor, stored_limits
 from safe_shield.wrappers.copying import rebound
-from safe_shield.wrappers.observation import StatePicker
-from safe_shield.wrappers.placement import check_fit
+from safe_shield.wrappers.observation import StatePicker, StateSpec
+from safe_shield.wrappers.placement import check_fit, check_width, critics_picker
+from safe_shield.wrappers.survey import check_wrappers
 
 # What a schedule may set, also through a vector env.
-SETTINGS = ("penalty", "mode")
+SETTINGS = ("penalty", "mode", "learning")
 # The `info` entries for each code. `shield_action` and `shield_alarm` are added per step.
 FLAGS = [
     {
@@ -43,29 +50,118 @@ def as_shield(shield: Shield | PathLike) -> Shield:
     return Shield.load(shield) if isinstance(shield, str | os.PathLike) else shield
 
 
+@dataclass(frozen=True)
+class Arguments:
+    """What all wrappers take, as `SafeShieldWrapper` describes it."""
+
+    shield: Shield | PathLike | None
+    mode: str
+    penalty: float | None
+    state: StateSpec
+    on_alarm: str
+    refit_every: int | None
+    memory: int
+    disturbance: StateSpec
+    limits: LimitsLike | None
+    risk: float | None
+    seed: int | None
+
+
 class Shielding(Supervised):
     """Turns an agent's actions into the supervisor's rows, and its codes into `info` and penalties."""
 
+    _price: Price | None = None
+    _tracks = False  # Whether the supervisor needs each step's `Outcome`.
+
     @property
     def penalty(self) -> float:
-        """The reward lost per unit of correction. A schedule may set it at any time."""
+        """The reward lost per unit of correction. A schedule may set it at any time; it then stops setting itself."""
         return self._penalty
 
     @penalty.setter
     def penalty(self, value: float) -> None:
         if as_finite(value, "penalty", ()) < 0:
             raise ValueError(f"penalty must not be negative, got {value}")
-        self._penalty = float(value)
+        self._penalty, self._price = float(value), None
 
-    def _attach(
-        self, supervisor: Supervisor, env: Any, spaces: tuple[Any, Any], penalty: float, picker: StatePicker
-    ) -> None:
-        self._supervisor, self.penalty, self._picker = supervisor, penalty, picker
-        check_fit(supervisor.shield, env, *spaces, self._picker)
+    @property
+    def learning(self) -> bool:
+        """Whether a shield from `limits=` goes on learning. Set it to False for evaluation and deployment."""
+        return self._tracks and self._supervisor.learning
+
+    @learning.setter
+    def learning(self, value: bool) -> None:
+        if value and not self._tracks:
+            raise ValueError("Only a wrapper with limits= learns. To improve a shield from a log, use refit().")
+        if self._tracks:
+            self._supervisor.learning = bool(value)
+        if self._price is not None and not value:
+            self._penalty = 0.0
+
+    def _attach(self, env: Any, spaces: tuple[Any, Any], count: int, given: Arguments, *, may_reset: bool) -> None:
+        """Make the supervisor. `may_reset` says whether this wrapper can end an episode early."""
+        shield = None if given.shield is None else as_shield(given.shield)
+        supervise = partial(
+            Supervisor,
+            count=count,
+            mode=given.mode,
+            on_alarm=given.on_alarm,
+            refit_every=given.refit_every,
+            memory=given.memory,
+        )
+        critic = shield.certificate if isinstance(shield, Shield) and shield.certificate.grade == "tracked" else None
+        self.penalty, self._tracks = given.penalty or 0.0, given.limits is not None or critic is not None
         self._action_shape, self._action_type = spaces[1].shape, spaces[1].dtype
-        self._width = math.prod(self._action_shape)
-        engine = supervisor.shield.engine
-        self._largest_correction = float(np.linalg.norm(engine.high - engine.low))
+        if self._tracks:
+            limits = stored_limits(critic) if given.limits is None else as_task_limits(given.limits)  # type: ignore[arg-type]
+            self._track(env, spaces, count, limits, shield, given, may_reset, supervise)
+            low, high = self._supervisor.low, self._supervisor.high
+        elif shield is None:
+            raise TypeError("Pass a shield, from learn_shield or Shield.load, or limits= to learn one during training.")
+        elif given.risk is not None:
+            raise ValueError("risk= goes with limits=. A shield from a log has the risk that learn_shield gave it.")
+        else:
+            self._supervisor, self._picker = supervise(shield), StatePicker(given.state, given.disturbance)
+            check_fit(shield, env, *spaces, self._picker)
+            low, high = shield.engine.low, shield.engine.high
+        self._width, self._largest_correction = math.prod(self._action_shape), float(np.linalg.norm(high - low))
+        if given.limits is not None and given.penalty is None:
+            self._price = Price(self._supervisor.price, self._largest_correction / 2)
+
+    def _track(
+        self,
+        env: Any,
+        spaces: tuple[Any, Any],
+        count: int,
+        limits: tuple[TaskLimit, ...],
+        shield: Shield | None,
+        given: Arguments,
+        may_reset: bool,
+        supervise: Any,
+    ) -> None:
+        polytope = next((each for each in limits if isinstance(each, Polytope)), None)
+        self._picker = critics_picker(spaces[0], given.state, given.disturbance, polytope)
+        check_wrappers(
+            None, env, reads_observations=not self._picker.reads_info(spaces[0]), picks=given.state, timing=False
+        )
+        settings: Any = {"risk": given.risk, "seed": given.seed, "may_reset": may_reset, "mode": given.mode}
+        self._supervisor = TaskSupervisor(limits, shield, spaces[1], count, supervise=supervise, **settings)
+        self._supervisor.learning = given.limits is not None
+
+    def _start(self, states: Array, rows: Any, outcomes: Callable[[], list[Outcome]]) -> list[int]:
+        """Begin an episode for the envs in `rows`."""
+        if self._tracks:
+            return self._supervisor.start(states, rows, outcomes())
+        check_width(states.shape[1], self.shield)
+        return self._supervisor.start(states, rows)
+
+    def _reprice(self, rewards: Any, codes: list[int]) -> None:
+        """Move a price that sets itself, given the env's own rewards."""
+        supervisor, price = self._supervisor, self._price
+        if price is not None and codes and supervisor.learning and supervisor.heeds_the_agent:
+            corrected = sum(code & CHANGED for code in codes) / len(codes)
+            price.update(sum(map(abs, rewards)) / len(codes), corrected, len(codes))
+            self._penalty, supervisor.price = price.penalty, price.multiplier
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Copy as usual, and let a `state=` function that reads the env read the copy's."""
@@ -78,7 +174,7 @@ class Shielding(Supervised):
 
     @cached_property
     def _masked(self) -> bool:
-        return self.shield.certificate.request.discrete and not self._action_shape
+        return self._action_type.kind in "iu" and not self._action_shape
 
     def _own_masks(self) -> Array | None:
         """Return the discrete actions that the envs themselves allow, one row each, if they say."""
@@ -118,7 +214,7 @@ class Shielding(Supervised):
         """Return the env's `info` with the shield's entries. The env's own `cost` is kept."""
         info = {**inner, **FLAGS[code], "shield_alarm": self._supervisor.alarm.fired}
         info["shield_action"] = applied.reshape(self._action_shape)
-        if self._penalty:
+        if self._penalty or self._price:
             info["shield_penalty"] = charge
         if "cost" in inner:
             info["cost"] = float(inner["cost"]) if isinstance(inner["cost"], int | np.number) else inner["cost"]
@@ -126,5 +222,5 @@ class Shielding(Supervised):
 
     def _idle(self) -> Array:
         """Return the `shield_action` of a reset, where nothing was applied: the equilibrium action."""
-        action = self.shield.equilibrium_action
+        action = self._supervisor.idle_action()
         return (np.round(action) if self._action_type.kind == "i" else action).astype(self._action_type)

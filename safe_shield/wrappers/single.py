@@ -8,13 +8,16 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import AlarmError
 from safe_shield.core.files import PathLike
+from safe_shield.core.task_limits import LimitsLike, as_plain, as_task_limits
 from safe_shield.proof.shield_file import to_json
 from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
-from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
-from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.placement import check_width, five_values
-from safe_shield.wrappers.shielding import SETTINGS, Shielding, as_shield
+from safe_shield.supervision.supervisor import DEFAULT_MEMORY
+from safe_shield.supervision.task.gauge import Outcome
+from safe_shield.wrappers.batched import is_batched
+from safe_shield.wrappers.observation import Picker, StateSpec
+from safe_shield.wrappers.placement import five_values
+from safe_shield.wrappers.shielding import SETTINGS, Arguments, Shielding
 from safe_shield.wrappers.survey import layers
 from safe_shield.wrappers.workers import AlarmByPost, in_sb3_worker, monitors_around
 
@@ -23,9 +26,15 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     """Filters every action of the agent through a shield, and tracks the risk that it sees.
 
     Args:
-        shield: a `Shield`, or the path of a saved one.
+        shield: a `Shield`, or the path of a saved one. With `limits` it may be left out.
+        limits: what to keep, with no log beforehand: a `Polytope` over the state, a `Limit`, "cost", "terminated", or
+            a list of these. The wrapper then learns the strongest shield that the plant allows, or goes on learning
+            the one it is given.
+        risk: with `limits`, the rate of violations that the shield works to stay under; by default 0.001.
+        seed: with `limits`, makes the learning repeatable.
         mode: "blend" or "project".
         penalty: subtracted from the reward per unit of correction, so that the agent does not lean on the shield.
+            By default it is 0, and with `limits` it sets itself.
             Put a `Monitor` inside this wrapper to log the reward without it.
         state: picks the state out of an observation: indices, a key of it or of `info`, or a function.
         on_alarm: "warn", "fallback" to the safe controller, or "raise" `AlarmError`.
@@ -48,36 +57,40 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
     def __init__(
         self,
         env: gym.Env[Any, Any],
-        shield: Shield | PathLike,
+        shield: Shield | PathLike | None = None,
         *,
         mode: str = "blend",
-        penalty: float = 0.0,
+        penalty: float | None = None,
         state: StateSpec = None,
         on_alarm: str = "warn",
         refit_every: int | None = None,
         memory: int = DEFAULT_MEMORY,
         disturbance: StateSpec = None,
+        limits: LimitsLike | None = None,
+        risk: float | None = None,
+        seed: int | None = None,
     ) -> None:
-        if not isinstance(env, gym.Env):
+        if not isinstance(env, gym.Env) or is_batched(env):
             raise TypeError(
-                f"env must be one Gymnasium env, got {type(env).__name__}. For a vector env use "
-                "SafeShieldVectorWrapper (Gymnasium) or VecSafeShield (Stable-Baselines3)."
+                f"env must be one Gymnasium env, got {type(env).__name__}. For a vector env or a batched one use "
+                "SafeShieldVectorWrapper, or for Stable-Baselines3's VecSafeShield."
             )
-        supervisor = Supervisor(as_shield(shield), 1, mode, on_alarm, refit_every, memory)
-        self._attach(
-            supervisor, env, (env.observation_space, env.action_space), penalty, StatePicker(state, disturbance)
-        )
-        # The spec holds the shield as text, since arrays would break its comparison and its JSON.
+        given = Arguments(shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed)
+        self._autoresets = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
+        self._attach(env, (env.observation_space, env.action_space), 1, given, may_reset=not self._autoresets)
+        # The spec holds the shield as text and the limits as lists, as arrays would break its comparison and JSON.
+        optional = {"disturbance": Picker(disturbance).spec, "risk": risk, "seed": seed}
         gym.utils.RecordConstructorArgs.__init__(
             self,
-            shield=to_json(self.shield.certificate),
+            shield=None if shield is None else to_json(self.shield.certificate),
             mode=mode,
-            penalty=self._penalty,
-            state=self._picker.spec,
+            penalty=None if self._price else self._penalty,
+            state=Picker(state).spec,
             on_alarm=on_alarm,
             refit_every=refit_every,
             memory=memory,
-            **({} if self._picker.disturbance is None else {"disturbance": self._picker.disturbance.spec}),
+            **{name: value for name, value in optional.items() if value is not None},
+            **({} if limits is None else {"limits": as_plain(as_task_limits(limits))}),
             _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
@@ -85,7 +98,6 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         self._inner_masks = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
         if env.has_wrapper_attr("compute_reward"):  # Only a goal env may have this name.
             self.compute_reward = self._compute_reward
-        self._autoresets = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset the env, and say in `info` whether it starts in the certified set."""
@@ -117,8 +129,13 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         proposal, applied = self._filter(action, 1)
         given = applied.reshape(self._action_shape).copy()[()]
         observation, reward, terminated, truncated, info = five_values(self.env.step(given))
-        self._ended = terminated or truncated
-        code = self._supervisor.observe(self._picker.one(observation, info)[None])[0]
+        self._ended, states = terminated or truncated, self._picker.one(observation, info)[None]
+        if self._tracks:
+            code = self._supervisor.observe(states, None, [Outcome(observation, info, terminated, self._ended)])[0]
+            truncated = True if len(self._supervisor.stopping) else truncated
+            self._reprice([float(reward)], [code])
+        else:
+            code = self._supervisor.observe(states)[0]
         charge = self._charge(proposal[0], applied[0]) if self._penalty and code & CHANGED else 0.0
         reward = float(reward) - charge if charge else reward
         return observation, reward, terminated, truncated, self._info(info, code, applied, charge)
@@ -138,7 +155,6 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         return self._hindsight(self.env.get_wrapper_attr("compute_reward")(achieved_goal, desired_goal, info), info)
 
     def _begin(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
-        state = self._picker.one(observation, info)
-        check_width(len(state), self.shield)
+        code = self._start(self._picker.one(observation, info)[None], [0], lambda: [Outcome(observation, info)])[0]
         self._started, self._ended = True, False
-        return self._info(info, self._supervisor.start(state[None])[0], self._idle())
+        return self._info(info, code, self._idle())

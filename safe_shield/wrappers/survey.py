@@ -117,14 +117,22 @@ class WrapperRecord:
             watch.stop()
 
 
-def check_wrappers(record: tuple[str, ...] | None, env: Any, *, reads_observations: bool, picks: Any) -> None:
-    """Refuse or warn of wrappers that differ from the data's `record`. `picks` is the argument `state=`."""
+def check_wrappers(
+    record: tuple[str, ...] | None, env: Any, *, reads_observations: bool, picks: Any, timing: bool = True
+) -> None:
+    """Refuse or warn of wrappers that differ from the data's `record`. `picks` is the argument `state=`.
+
+    Without `timing`, such wrappers pass: a shield that learns in place learns them as part of the plant.
+    """
     try:
         found = _survey(env, reads_observations)
     except DataError as error:
         raise misfit(str(error).rstrip(".")) from None
     # A function of the observation may undo its rescaling.
-    kinds = ("actions", "timing", "observations")[: 3 if reads_observations and not callable(picks) else 2]
+    kinds: tuple[str, ...] = ("actions", "timing", "observations")[
+        : 3 if reads_observations and not callable(picks) else 2
+    ]
+    kinds = tuple(kind for kind in kinds if timing or kind != "timing")
     found, known = [each for each in found if each.kind in kinds and each.changes is not False], record or ()
     # Only a whole record says that a wrapper which it does not list was absent. A log file has no record at all.
     whole, unsure = SEEN in known, []

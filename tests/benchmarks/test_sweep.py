@@ -10,9 +10,11 @@ import pandas as pd
 import pytest
 
 from benchmarks.sweep import backends
-from benchmarks.sweep.runs import Lagrangian, Run
+from benchmarks.sweep.runs import DUAL_ASCENT, Run
 from benchmarks.sweep.schedule import complete
 from benchmarks.sweep.summary import interquartile_mean
+from safe_shield.training.lagrangian import Lagrangian
+from safe_shield.training.recorder import Recorder
 from tests.support import DI, ROOT, drive, make
 
 
@@ -44,7 +46,8 @@ def test_the_interquartile_mean_ignores_outliers():
 
 
 def test_the_multiplier_rises_with_violations():
-    env = Lagrangian(make(DI)[0])
+    plant, truth = make(DI)
+    env = Lagrangian(Recorder(plant, truth.safe_set), DUAL_ASCENT)
     costs = sum(info["cost"] for info in drive(env, 100, lambda _: [1.0]))
     assert env.multiplier == pytest.approx(0.5 * 0.99 * costs)
     assert costs > 3

@@ -123,17 +123,15 @@ def test_a_delay_that_was_logged_is_part_of_the_plant():
     assert len(drive(ss.SafeShieldWrapper(build(), shield), 5, lambda _: [0.0])) == 5
 
 
-def test_six_values_name_the_converter():
+def test_a_step_of_six_values_has_its_cost_moved_into_info():
     class Costly(gym.Wrapper):
         def step(self, action):
-            return (*self.env.step(action), 0.0)
+            observation, reward, *rest = self.env.step(action)
+            return observation, reward, 0.25, *rest
 
-    for use in (
-        lambda env: drive(ss.SafeShieldWrapper(env, shield_of(DI)), 1, lambda _: PUSH),
-        lambda env: ss.collect(env, 1),
-    ):
-        with pytest.raises(TypeError, match="SafetyGymnasium2Gymnasium"):
-            use(Costly(plant()))
+    infos = drive(ss.SafeShieldWrapper(Costly(plant()), shield_of(DI)), 3, lambda _: PUSH)
+    assert [info["cost"] for info in infos] == [0.25] * 3
+    assert len(ss.collect(Costly(plant()), 5)) == 5
 
 
 def test_masked_entries_are_missing():

@@ -8,7 +8,7 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import InfeasibleError
-from safe_shield.core.limits import MAX_HORIZON
+from safe_shield.core.limits import MAX_HORIZON, USE_LIMITS
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.nonlinear.fitting import NonlinearFit, typical_size
@@ -191,6 +191,7 @@ def _refusal(
         return ContactRefusal(
             f"{names[worst]} jumps in a way that no smooth model predicts, as at a contact, an impact or a hard stop.",
             "Keep the limits clear of where that happens, if you can.",
+            USE_LIMITS,
         )
     if not has_rest:
         cause = "by its fit it cannot rest anywhere within the limits and near the log, so no plan has anywhere to end."
@@ -204,4 +205,4 @@ def _refusal(
             "its range."
         )
         remedy = "Log longer near where the plant can rest, and measure any hidden state."
-    return NonlinearRefusal(f"The plant is nonlinear, and {cause}", remedy, "No remedy was tried.")
+    return NonlinearRefusal(f"The plant is nonlinear, and {cause}", remedy, "No remedy was tried.", USE_LIMITS)

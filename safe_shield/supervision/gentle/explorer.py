@@ -1,37 +1,23 @@
-"""Collecting data without leaving a safe set: tiny inputs first, and then outward inside the shield that they give."""
+"""The actions of one env during a gentle start."""
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.core.errors import DataError, ShieldError, ShieldWarning
-from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK
+from safe_shield.core.errors import DataError, ShieldWarning
 from safe_shield.core.obstacles import Ball, StateLimits, axes_of
-from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import DISCRETE_SPACES, as_polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.learning import plan
-from safe_shield.learning.arguments import as_disturbances
-from safe_shield.learning.readings import examine_readings
 from safe_shield.models.excitation import INPUT_REACH
-from safe_shield.models.request import Request
-from safe_shield.models.sources import ESTIMATED_GAUSSIAN
 from safe_shield.runtime.shield import Shield
+from safe_shield.supervision.gentle.probing import Dither, Inward, Pushes
 from safe_shield.supervision.loop import ShieldLoop
-from safe_shield.wrappers.probing import Dither, Inward, Pushes
 
-# A shield is first tried on so many rows, and again each time the log has grown by this factor.
-_FIRST_TRY, _GROWTH = 150, 1.4
-# The first shields keep within these shares of the safe set, and all later ones within the last.
-_SHARES = (0.7, 0.8, 0.88, 0.93)
-_HIGHEST_RISK = 0.2
-# A shield from the user stays until a new one covers this share of the logged states that it does.
-_NEARLY = 0.9
+# A shield that takes over in the middle of an episode is shown so many of its steps.
+_REPLAYED = 150
 # Without a shield, a run is stopped once it has used this share of the room that it began with, or would use that
 # much within so many steps at its pace.
 _USED, _SOON_USED, _SOON = 0.6, 0.85, 3
@@ -45,12 +31,11 @@ _MOST_BAD_STARTS = 50
 
 
 class Explorer:
-    """Picks each action of `collect(safe_set=)`. Call `begin` at each episode's start, and `act` at each step.
+    """Call `begin` at each episode's start, and `act` at each step.
 
     Attributes:
-        first_shield: how many steps came before the first shield, or None while there is none.
         early_resets: how often `act` asked for a reset.
-        certified: whether a promise covered each step. It does not while the shield counts on inputs past its log's.
+        certified: whether a promise covers the last action. None does while the shield counts on inputs past its log's.
     """
 
     def __init__(
@@ -59,24 +44,42 @@ class Explorer:
         space: Any,
         policy: Callable[[Any], Any] | None,
         shield: Shield | None,
-        log: Callable[[], Transitions],
         rng: np.random.Generator,
     ) -> None:
-        self._limits, self._space, self._policy, self._log = limits, space, policy, log
+        self._limits, self._space, self._policy = limits, space, policy
         self._actions, self._discrete = as_polytope(space, "the env's action space"), isinstance(space, DISCRETE_SPACES)
         self._dither, self._pushes = Dither(self._actions, rng, self._discrete), Pushes(self._actions, rng)
         self._loop = None if shield is None else ShieldLoop(shield, mode="project", memory=0)
-        self._steps, self._next_try, self._tries, self._given = 0, _FIRST_TRY, 0, self._loop
-        self._shields = 0 if shield is None else len(_SHARES)
         self._episode: list[tuple[Array, Array]] = []
         self._retreating, self._rooms = False, np.zeros((2, 0))
-        self.first_shield, self.early_resets = None if shield is None else 0, 0
-        self.certified: list[bool] = []
+        self.early_resets, self.certified = 0, False
         self._inward, self._on_limit = Inward(self._actions), np.zeros(0, bool)
         self._keeps_to_its_log, self._bad_starts = True, 0
         F, spans = limits.safe_set.F, np.ptp(limits.safe_set.bounds(), axis=0)
         # How far the safe set reaches inward from each facet, and then no such figure for each obstacle.
         self._widths = np.append((np.abs(F) * np.where(F != 0, spans, 0)).sum(axis=1), [np.inf] * len(limits.avoid))
+
+    @property
+    def alarm(self) -> bool:
+        """Whether the plant has contradicted the shield that it explores in."""
+        return self._loop is not None and self._loop.risk_report().alarm
+
+    def adopt(self, shield: Shield, data: Transitions) -> None:
+        """Go on inside a shield that was learned from `data`."""
+        self._loop, applied = ShieldLoop(shield, mode="project", memory=0), None
+        for measurement, action in self._episode[-_REPLAYED:]:
+            self._step(self._loop, measurement, action, applied)
+            applied = action
+        self._pushes.learn(data, shield.engine.low, shield.engine.high, shield.safe_set)
+        logged = np.array([data.actions.min(axis=0), data.actions.max(axis=0)])
+        past_the_log = np.maximum(logged[0] - shield.engine.low, shield.engine.high - logged[1])
+        self._keeps_to_its_log = bool((past_the_log <= (INPUT_REACH - 1) * np.ptp(logged, axis=0) / 2).all())
+
+    def past(self) -> tuple[Array, Array]:
+        """Return the episode's measurements and actions, without the newest action, which is not yet applied."""
+        steps = self._episode[-_REPLAYED:-1]
+        measurements = np.reshape([each[0] for each in steps], (-1, self._limits.dim))
+        return measurements, np.reshape([each[1] for each in steps], (-1, self._actions.dim)).astype(np.float64)
 
     def begin(self, measurement: Array) -> None:
         """Start an episode."""
@@ -88,16 +91,14 @@ class Explorer:
         if self._loop is not None:
             self._loop.reset()
 
-    def act(self, observation: Any, measurement: Array) -> Any:
+    def act(self, observation: Any, measurement: Array, *, may_reset: bool) -> Any:
         """Return the next action, or None if the env should be reset before it comes to harm.
 
         Raises:
             DataError: if the env keeps starting outside the limits, with no policy to bring it in.
         """
-        if self._steps >= self._next_try:
-            self._learn()
-        room = self._room(measurement)
-        if self._policy is None and not self._episode and self._starts_outside(measurement, room):
+        room, may_reset = self._room(measurement), may_reset and self._policy is None
+        if may_reset and not self._episode and self._starts_outside(measurement, room):
             return None
         entering, lost = self._enter(room)
         (first, last), away = self._rooms, ~self._on_limit
@@ -106,7 +107,7 @@ class Explorer:
         endangered = bool(self._episode) and not (used.max() < _USED and (used + _SOON * pace).max() < _SOON_USED)
         action, certified = self._shielded(measurement)
         if not certified:
-            if (endangered or lost) and self._policy is None:
+            if (endangered or lost) and may_reset:
                 self.early_resets += 1
                 return None
             if self._policy is not None:
@@ -121,9 +122,8 @@ class Explorer:
         assert action is not None
         action = np.clip(action, *self._actions.bounds())
         action = (np.round(action) if self._discrete else action).astype(self._space.dtype)
-        self._steps += 1
         self._episode.append((measurement, action))
-        self.certified.append(certified and self._keeps_to_its_log)
+        self.certified = certified and self._keeps_to_its_log
         return action.reshape(self._space.shape)[()]
 
     def _starts_outside(self, measurement: Array, room: Array) -> bool:
@@ -172,50 +172,3 @@ class Explorer:
         with warnings.catch_warnings():  # An alarm only ends the certified steps until the next fit.
             warnings.simplefilter("ignore", ShieldWarning)
             return loop.step(state, proposal, disturbance=extra if len(extra) else None, applied=applied)
-
-    def _learn(self) -> None:
-        """Try for a shield from all rows so far. It takes over in the middle of the episode."""
-        data, self._next_try, self._tries = self._log(), int(_GROWTH * self._steps), self._tries + 1
-        try:
-            data, request, _ = examine_readings(data, self._request(data))
-            shield = Shield(plan.design(data, request))
-        except ShieldError:
-            return
-        if shield.certificate.risk > _HIGHEST_RISK or not shield.covers(data.states[data.starts][-50:]).any():
-            return
-        if (given := self._given) is self._loop and given is not None and not given.risk_report().alarm:
-            states = data.states[:: len(data) // 500 + 1]
-            if shield.covers(states).mean() < _NEARLY * given.shield.covers(states).mean():
-                return
-        self._loop, applied = ShieldLoop(shield, mode="project", memory=0), None
-        for measurement, action in self._episode[-_FIRST_TRY:]:
-            self._step(self._loop, measurement, action, applied)
-            applied = action
-        self._pushes.learn(data, shield.engine.low, shield.engine.high, shield.safe_set)
-        logged = np.array([data.actions.min(axis=0), data.actions.max(axis=0)])
-        past_the_log = np.maximum(logged[0] - shield.engine.low, shield.engine.high - logged[1])
-        self._keeps_to_its_log = bool((past_the_log <= (INPUT_REACH - 1) * np.ptp(logged, axis=0) / 2).all())
-        self._shields += 1
-        self.first_shield = self._steps if self.first_shield is None else self.first_shield
-
-    def _request(self, data: Transitions) -> Request:
-        safe_set, starts = self._limits.safe_set, data.states[data.starts]
-        # Each facet moves in toward the outermost start, so that the starts stay inside.
-        nearest = np.minimum(np.quantile(starts @ safe_set.F.T, 0.9, axis=0), safe_set.g)
-        share = _SHARES[min(self._shields, len(_SHARES) - 1)]
-        request = Request(
-            Polytope(safe_set.F, nearest + share * (safe_set.g - nearest)),
-            self._actions,
-            self._discrete,
-            isinstance(self._space, gym.spaces.Box) and self._space.dtype == np.float32,
-            DEFAULT_RISK,
-            0.99,
-            DEFAULT_CONTRACTION,
-            ESTIMATED_GAUSSIAN,
-            offset=True,
-            max_facets=0,
-            refit=self._tries - 1,
-            risk_stated=False,
-        )
-        moving = as_disturbances(data, None, None)[0]
-        return replace(request, disturbance_set=moving, avoid=self._limits.avoid, exploring=True)

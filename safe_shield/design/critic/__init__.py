@@ -1,0 +1,1 @@
+"""Training a critic shield. This is the only place for torch."""

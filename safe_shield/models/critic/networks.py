@@ -1,0 +1,107 @@
+"""The critic and the backup of a critic shield. See "The method" in docs/critic.md.
+
+A *margin* is how far a limited quantity is past its limit, in units that make it about -1 at rest. An *event* is a
+violation that has no margin, such as a cost or a fall. Actions are scaled to the range from -1 to 1.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+
+from safe_shield.core.arrays import Array
+
+CRITIC_WIDTH, BACKUP_WIDTH = 128, 64
+# The critic's outputs: the worst margin to come, the logarithm of its error, and the logit of the events to come.
+MEAN, LOG_SCALE, EVENTS, HEADS = range(4)
+# Margins and standardised states are clipped, so that far values do not swamp those near a limit.
+LOWEST_MARGIN, HIGHEST_MARGIN, FARTHEST_STATE = -1.5, 1.0, 8.0
+# The error of the mean is taken to lie between exp(-5) and 1.
+LOWEST_LOG_SCALE = -5.0
+# So many logits of the events weigh as much as a margin of 1.
+LOGITS_PER_MARGIN = 4.0
+
+Layers = list[tuple[Array, Array]]
+
+
+@dataclass(frozen=True, eq=False)
+class Networks:
+    """Two perceptrons with two hidden layers each, and the scaling of their inputs.
+
+    Both take the standardised state, the present margins, and 1 if those are known. The critic also takes the action.
+    For discrete actions it has outputs for each of them instead, and the backup is the action that it rates best.
+
+    Attributes:
+        actions: the length of an action, or the number of discrete actions.
+        offset, spread: the mean and the standard deviation of each state.
+        units: the size of a margin of 1, for each limited quantity.
+        critic, backup: all weights in single precision: layer by layer, a row for each input and then the bias.
+    """
+
+    actions: int
+    discrete: bool
+    offset: Array
+    spread: Array
+    units: Array
+    critic: Array
+    backup: Array
+
+    @classmethod
+    def untrained(cls, states: int, margins: int, actions: int, discrete: bool, rng: np.random.Generator) -> "Networks":
+        """Return random hidden layers and last layers of zero, so that the backup begins at the resting action."""
+        empty = np.zeros(0, np.float32)
+        shell = cls(actions, discrete, np.zeros(states), np.ones(states), np.ones(margins), empty, empty)
+        weights = []
+        for sizes in shell.sizes:
+            weights.append(np.zeros(weight_count(sizes), np.float32))
+            for matrix, _ in layers_of(weights[-1], sizes)[:-1]:
+                matrix[...] = rng.standard_normal(matrix.shape) / np.sqrt(len(matrix))
+        return cls(actions, discrete, shell.offset, shell.spread, shell.units, *weights)
+
+    @cached_property
+    def sizes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
+        """The widths of the critic's layers and of the backup's, from the input to the output."""
+        inputs = len(self.offset) + len(self.units) + 1
+        if self.discrete:
+            return (inputs, CRITIC_WIDTH, CRITIC_WIDTH, HEADS * self.actions), ()
+        critic = inputs + self.actions, CRITIC_WIDTH, CRITIC_WIDTH, HEADS
+        return critic, (inputs, BACKUP_WIDTH, BACKUP_WIDTH, self.actions)
+
+    def features(self, states: Array, excess: Array) -> tuple[Array, Array]:
+        """Return the networks' inputs, and the worst present margin or 0. `excess` is unscaled, and NaN if unknown."""
+        known = ~np.isnan(excess[:, :1]).any(axis=1, keepdims=True)
+        margins = np.where(known, np.clip(excess / self.units, LOWEST_MARGIN, HIGHEST_MARGIN), 0.0)
+        scaled = np.clip(np.nan_to_num((states - self.offset) / self.spread), -FARTHEST_STATE, FARTHEST_STATE)
+        worst = margins.max(axis=1) if len(self.units) else np.zeros(len(states))
+        return np.concatenate([scaled, margins, known], axis=1, dtype=np.float32), worst.astype(np.float32)
+
+    def rate(self, inputs: Array) -> Array:
+        """Return the critic's outputs. Its mean is the change from the worst present margin."""
+        return _forward(layers_of(self.critic, self.sizes[0]), inputs)
+
+    def back_up(self, features: Array) -> Array:
+        """Return the backup's output, which `tanh` turns into a step from the resting action."""
+        return _forward(layers_of(self.backup, self.sizes[1]), features)
+
+
+def weight_count(sizes: tuple[int, ...]) -> int:
+    """Return the number of weights and biases of a perceptron."""
+    return sum((inputs + 1) * outputs for inputs, outputs in pairwise(sizes))
+
+
+def layers_of(weights: Array, sizes: tuple[int, ...]) -> Layers:
+    """Return views of each layer's matrix and bias."""
+    found, at = [], 0
+    for inputs, outputs in pairwise(sizes):
+        block = weights[at : (at := at + (inputs + 1) * outputs)].reshape(inputs + 1, outputs)
+        found.append((block[:-1], block[-1]))
+    return found
+
+
+def _forward(layers: Layers, values: Array) -> Array:
+    """The activation is the hard swish: smooth enough to fit dynamics closely, and cheap in C."""
+    for matrix, bias in layers[:-1]:
+        values = values @ matrix + bias
+        values = values * np.clip(values + 3, 0, 6) / 6
+    return np.asarray(values @ layers[-1][0] + layers[-1][1])

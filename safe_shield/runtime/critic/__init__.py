@@ -1,0 +1,1 @@
+"""The forward pass and the search of a critic shield."""

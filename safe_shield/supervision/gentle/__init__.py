@@ -1,0 +1,1 @@
+"""The gentle start: data from a plant that has no shield yet, without leaving its limits."""

@@ -1,0 +1,1 @@
+"""Shielding a task from its limits alone, with no log beforehand."""
