@@ -53,6 +53,8 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         may_reset = self._autoreset is not AutoresetMode.SAME_STEP and hasattr(env.unwrapped, "call")
         spaces = env.single_observation_space, env.single_action_space
         self._attach(env, spaces, env.num_envs, given, may_reset=may_reset)
+        if self._tracks and self._autoreset is AutoresetMode.NEXT_STEP:
+            self._supervisor.resets_young = False  # The step after an early reset would go unseen.
         self._resetting = np.zeros(env.num_envs, dtype=bool)
         self._started = False
         self._envs_mask = (

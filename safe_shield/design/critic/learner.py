@@ -8,6 +8,7 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import ShieldWarning
+from safe_shield.design.critic.regulator import regulator
 from safe_shield.design.critic.replay import TERMINATED, Replay
 from safe_shield.models.critic.networks import HIGHEST_MARGIN, LOWEST_MARGIN, Networks
 from safe_shield.models.critic.settings import WIDEST_BUFFER, YOUTH, Settings
@@ -65,6 +66,7 @@ class Learner:
         self._errors, self._scored = np.zeros(_CAUTION_STEPS, np.float32), 0
         self._owed, self._rate, self._renewed, self._helpless = 0.0, 0.0, 0, 0
         self._ends = False
+        self._prior: Array | None = None
         self._kept: dict[str, Any] = {}
         self._trainer: Any = None
 
@@ -109,7 +111,7 @@ class Learner:
         if not count:
             return
         self._trainer = self._trainer or module.Trainer(self._networks, self._kept)
-        task = module.Task(discount=settings.discount, reach=settings.reach, ends=self._ends, **self._task)
+        task = module.Task(discount=settings.discount, reach=settings.reach, ends=self._ends, prior=self._prior, **self._task)
         sound = self._trainer.train((self.replay.draw(_BATCH, self._rng) for _ in range(count)), task)
         if not sound and self._kept["rollbacks"] == 1:
             message = "The shield's networks diverged, and were rolled back. Check the observations for huge values."
@@ -117,7 +119,7 @@ class Learner:
 
     def _renew(self) -> None:
         networks, settings, self._renewed = self._networks, self._settings, self.replay.added
-        states, excess, _, _, next_excess, *_ = self.replay.spread(_ROWS_FOR_SCALING)
+        states, excess, actions, next_states, next_excess, *_ = self.replay.spread(_ROWS_FOR_SCALING)
         # A saved critic keeps its scaling. A new one's follows its data, and settles as that grows.
         if self._first_rows == _FIRST_ROWS:
             networks.offset[:] = states.mean(axis=0, dtype=np.float64)
@@ -133,6 +135,10 @@ class Learner:
         if len(changes := (next_excess - excess)[~np.isnan(next_excess + excess)[:, 0]]):
             pace = np.sqrt(np.mean((changes / networks.units) ** 2, axis=0)).max()
             settings.discount = 1 - 1 / float(np.clip(1 / (pace + 1e-9), *_HORIZONS))
+        if not networks.discrete:
+            seen = ~np.isnan(next_excess[:, 0])
+            before, after = ((each[seen] - networks.offset) / networks.spread for each in (states, next_states))
+            self._prior = regulator(before, actions[seen] - self._task["rest"], after, known / networks.units)
         if self._scored >= 1 / (1 - _CAUTION_QUANTILE):
             settings.caution = float(np.clip(np.quantile(self._errors[: self._scored], _CAUTION_QUANTILE), *_CAUTIONS))
 

@@ -1,6 +1,6 @@
 """One gradient step of the critic and of the backup. See "The method" in docs/critic.md.
 
-With `h` the worst margin after a step, and `U'` the critic's upper estimate there under the backup, the mean aims at
+With `h` a margin after a step, and `U'` the critic's upper estimate there under the backup, the mean aims at
 `h + gamma max(U' - h, 0)`: the discounted safety Bellman equation of Fisac and others (ICRA 2019). The target of the
 events' head is their discounted share of the steps to come.
 """
@@ -15,16 +15,7 @@ from torch.nn import functional
 
 from safe_shield.core.arrays import Array
 from safe_shield.design.critic.replay import GOES_ON, HIDDEN, TERMINATED
-from safe_shield.models.critic.networks import (
-    EVENTS,
-    HEADS,
-    LOG_SCALE,
-    LOGITS_PER_MARGIN,
-    LOWEST_LOG_SCALE,
-    MEAN,
-    Networks,
-    layers_of,
-)
+from safe_shield.models.critic.networks import HIGHEST_MARGIN, LOGITS_PER_MARGIN, LOWEST_LOG_SCALE, Networks, layers_of
 
 # Adam's step sizes, and its two rates of forgetting.
 _CRITIC_RATE, _BACKUP_RATE, _MOMENTUM, _SECOND_MOMENTUM = 2e-3, 1e-3, 0.9, 0.99
@@ -34,8 +25,12 @@ _STEADY_STEPS = 3000
 _FOLLOWING = 0.05
 # Targets and the backup take the mean plus so many errors, so that neither counts on what the critic is unsure of.
 _TARGET_ERRORS, _BACKUP_ERRORS = 0.5, 2.0
-# The backup gains nothing from a margin below the first figure, and pays the second for a full action.
+# The backup gains nothing from a margin below the first figure, and pays the second for a full step from its prior.
 _SAFE_ENOUGH, _EFFORT = -1.0, 0.3
+# That gain fades over about one over this of a margin.
+_SHARPNESS = 5
+# The backup's tanh never reaches 1, so this stands for a full action.
+_NEARLY_FULL = 0.95
 # Nor does it gain from a logit of the events below this.
 _RARE_ENOUGH = -8.0
 # A cost is foreseen about 20 steps ahead. A fall is decided earlier, so it is foreseen about 50.
@@ -64,6 +59,7 @@ class Task:
         has_events, falls: whether there are events, and whether the end of an episode is one.
         ends: whether the task has ended an episode. With no events, their head then foresees that, and the backup
             shuns it. Otherwise a robot's backup learns that falling over is the surest way to keep a speed limit.
+        prior: the linear controller of `regulator.py` that the backup is drawn to, or None for the resting action.
     """
 
     discount: float
@@ -72,6 +68,7 @@ class Task:
     has_events: bool
     falls: bool
     ends: bool
+    prior: Array | None
 
 
 class _Optimised:
@@ -102,8 +99,8 @@ def _forward(parts: list[torch.Tensor], values: torch.Tensor) -> torch.Tensor:
     return torch.addmm(parts[5], values, parts[4])
 
 
-def _log_scale(heads: torch.Tensor) -> torch.Tensor:
-    return LOWEST_LOG_SCALE * torch.sigmoid(-heads[..., LOG_SCALE])
+def _log_scale(logits: torch.Tensor) -> torch.Tensor:
+    return LOWEST_LOG_SCALE * torch.sigmoid(-logits)
 
 
 class Trainer:
@@ -143,62 +140,66 @@ class Trainer:
     def _step(self, batch: list[Array], task: Task) -> None:
         networks, (states, excess, actions, next_states, next_excess, events, endings) = self._networks, batch
         excess[:: round(1 / _BLIND_SHARE)] = np.nan
-        (features, worst), (next_features, next_worst) = (
+        (features, margins), (next_features, next_margins) = (
             map(torch.from_numpy, networks.features(*each)) for each in ((states, excess), (next_states, next_excess))
         )
         events, endings = events[:, 0], endings[:, 0]
         goes_on, has_margins = torch.from_numpy((endings == GOES_ON).astype(np.float32)), len(networks.units) > 0
-        later = self._under_backup(self._slow.fixed, self._backup.fixed, next_features, next_worst, task)[0]
+        later = self._under_backup(self._slow.fixed, self._backup.fixed, next_features, next_margins, task)[0]
         heads, loss = self._heads(features, actions), torch.zeros(())
+        (logit, rises, errors), (later_logit, later_rises, later_errors) = networks.split(heads), networks.split(later)
         if has_margins:
-            rise = (later[:, MEAN] + _TARGET_ERRORS * _log_scale(later).exp()).clamp_(min=0)
-            target = (next_worst + task.discount * goes_on * rise).clamp_(max=1.0)
-            log_scale = _log_scale(heads)
-            errors = (worst + heads[:, MEAN] - target) * torch.exp(-log_scale)
+            rise = (later_rises + _TARGET_ERRORS * _log_scale(later_errors).exp()).clamp_(min=0)
+            target = (next_margins + task.discount * goes_on[:, None] * rise).clamp_(max=HIGHEST_MARGIN)
+            log_scale = _log_scale(errors)
+            misses = (margins + rises - target) * torch.exp(-log_scale)
             # The likelihood is weighed by the error's size, or the mean would give up on the rows that are hard to fit.
-            weights = log_scale.detach().exp() * torch.from_numpy(~np.isnan(next_excess[:, 0]))
-            loss = loss + ((0.5 * errors.square() + log_scale) * weights).sum() / weights.sum()
+            weights = log_scale.detach().exp() * torch.from_numpy(~np.isnan(next_excess))
+            loss = loss + ((0.5 * misses.square() + log_scale) * weights).sum() / weights.sum()
         if task.has_events or task.ends:
             events = events if task.has_events else (endings == TERMINATED).astype(np.float32)
             discount = _EVENT_DISCOUNT if task.has_events and not task.falls else _FALL_DISCOUNT
             now = np.where(endings == TERMINATED, events, (1 - discount) * events)
             ahead = torch.sigmoid(
-                torch.where(torch.from_numpy(endings == HIDDEN), heads.detach()[:, EVENTS], later[:, EVENTS])
+                torch.where(torch.from_numpy(endings == HIDDEN), logit.detach(), later_logit)
             )
             target = torch.from_numpy(now) + discount * torch.from_numpy(endings != TERMINATED) * ahead
-            loss = loss + _EVENT_WEIGHT * functional.binary_cross_entropy_with_logits(heads[:, EVENTS], target)
+            loss = loss + _EVENT_WEIGHT * functional.binary_cross_entropy_with_logits(logit, target)
         self._critic.descend(loss, steps := self._state["steps"])
         self._slow.flat.lerp_(self._critic.flat, _FOLLOWING)
         if not networks.discrete and steps % _BACKUP_EVERY == 0:
-            heads, outputs = self._under_backup(self._critic.fixed, self._backup.free, features, worst, task)
-            loss = self._danger(heads, worst, task).mean() + _EFFORT * outputs.square().mean()
+            heads, outputs = self._under_backup(self._critic.fixed, self._backup.free, features, margins, task)
+            if task.prior is not None:
+                wanted = (features[:, : len(task.prior) - 1].numpy() @ task.prior[:-1] + task.prior[-1]) / task.reach
+                outputs = outputs - torch.from_numpy(np.arctanh(wanted.clip(-_NEARLY_FULL, _NEARLY_FULL)))
+            loss = self._danger(heads, margins, task).mean() + _EFFORT * outputs.square().mean()
             self._backup.descend(loss, steps // _BACKUP_EVERY)
 
     def _heads(self, features: torch.Tensor, actions: Array) -> torch.Tensor:
         if not self._networks.discrete:
             return _forward(self._critic.free, torch.cat([features, torch.from_numpy(actions)], dim=1))
-        heads = _forward(self._critic.free, features).view(len(features), -1, HEADS)
+        heads = _forward(self._critic.free, features).view(len(features), -1, self._networks.heads)
         return heads[torch.arange(len(heads)), torch.from_numpy(actions[:, 0].astype(int))]
 
     def _under_backup(
-        self, critic: list[torch.Tensor], backup: list[torch.Tensor], features: Any, worst: Any, task: Task
+        self, critic: list[torch.Tensor], backup: list[torch.Tensor], features: Any, margins: Any, task: Task
     ) -> tuple[torch.Tensor, torch.Tensor]:
         """Return the critic's outputs for the backup's action, and the backup's own outputs."""
         if self._networks.discrete:
-            heads = _forward(critic, features).view(len(features), -1, HEADS)
-            best = self._danger(heads, worst[:, None], task, floors=False).argmin(dim=1)
+            heads = _forward(critic, features).view(len(features), -1, self._networks.heads)
+            best = self._danger(heads, margins[:, None], task).argmin(dim=1)
             return heads[torch.arange(len(heads)), best], best
         outputs = _forward(backup, features)
         actions = (torch.from_numpy(task.rest) + task.reach * torch.tanh(outputs)).clamp(-1, 1)
         return _forward(critic, torch.cat([features, actions], dim=1)), outputs
 
-    def _danger(self, heads: torch.Tensor, worst: torch.Tensor, task: Task, *, floors: bool = True) -> torch.Tensor:
+    def _danger(self, heads: torch.Tensor, margins: torch.Tensor, task: Task) -> torch.Tensor:
         """Return what the backup minimises."""
-        danger = torch.zeros(())
+        danger, (logits, rises, errors) = torch.zeros(()), self._networks.split(heads)
         if len(self._networks.units):
-            upper = worst + heads[..., MEAN] + _BACKUP_ERRORS * _log_scale(heads).exp()
-            danger = danger + (functional.softplus(upper - _SAFE_ENOUGH, beta=5) if floors else upper)
-        if task.has_events or (task.ends and floors):
-            logits = functional.softplus(heads[..., EVENTS] - _RARE_ENOUGH) if floors else heads[..., EVENTS]
+            upper = margins + rises + _BACKUP_ERRORS * _log_scale(errors).exp()
+            danger = functional.softplus(upper - _SAFE_ENOUGH, beta=_SHARPNESS).sum(dim=-1)
+        if task.has_events or (task.ends and not self._networks.discrete):
+            logits = functional.softplus(logits - _RARE_ENOUGH)
             danger = danger + logits / LOGITS_PER_MARGIN * (1.0 if task.has_events else _ENDING_WEIGHT)
         return danger

@@ -7,14 +7,13 @@ violation that has no margin, such as a cost or a fall. Actions are scaled to th
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
 
 CRITIC_WIDTH, BACKUP_WIDTH = 128, 64
-# The critic's outputs: the worst margin to come, the logarithm of its error, and the logit of the events to come.
-MEAN, LOG_SCALE, EVENTS, HEADS = range(4)
 # Margins and standardised states are clipped, so that far values do not swamp those near a limit.
 LOWEST_MARGIN, HIGHEST_MARGIN, FARTHEST_STATE = -1.5, 1.0, 8.0
 # The error of the mean is taken to lie between exp(-5) and 1.
@@ -59,25 +58,33 @@ class Networks:
                 matrix[...] = rng.standard_normal(matrix.shape) / np.sqrt(len(matrix))
         return cls(actions, discrete, shell.offset, shell.spread, shell.units, *weights)
 
+    @property
+    def heads(self) -> int:
+        """The number of the critic's outputs for one action."""
+        return 1 + 2 * len(self.units)
+
+    def split(self, heads: Any) -> tuple[Any, Any, Any]:
+        """Return the logit of the events to come; how far each margin will rise; and the logit of each one's error."""
+        return heads[..., 0], heads[..., 1 : 1 + len(self.units)], heads[..., 1 + len(self.units) :]
+
     @cached_property
     def sizes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """The widths of the critic's layers and of the backup's, from the input to the output."""
         inputs = len(self.offset) + len(self.units) + 1
         if self.discrete:
-            return (inputs, CRITIC_WIDTH, CRITIC_WIDTH, HEADS * self.actions), ()
-        critic = inputs + self.actions, CRITIC_WIDTH, CRITIC_WIDTH, HEADS
+            return (inputs, CRITIC_WIDTH, CRITIC_WIDTH, self.heads * self.actions), ()
+        critic = inputs + self.actions, CRITIC_WIDTH, CRITIC_WIDTH, self.heads
         return critic, (inputs, BACKUP_WIDTH, BACKUP_WIDTH, self.actions)
 
     def features(self, states: Array, excess: Array) -> tuple[Array, Array]:
-        """Return the networks' inputs, and the worst present margin or 0. `excess` is unscaled, and NaN if unknown."""
+        """Return the networks' inputs, and the margins, or 0 for unknown ones. `excess` is unscaled, NaN if unknown."""
         known = ~np.isnan(excess[:, :1]).any(axis=1, keepdims=True)
         margins = np.where(known, np.clip(excess / self.units, LOWEST_MARGIN, HIGHEST_MARGIN), 0.0)
         scaled = np.clip(np.nan_to_num((states - self.offset) / self.spread), -FARTHEST_STATE, FARTHEST_STATE)
-        worst = margins.max(axis=1) if len(self.units) else np.zeros(len(states))
-        return np.concatenate([scaled, margins, known], axis=1, dtype=np.float32), worst.astype(np.float32)
+        return np.concatenate([scaled, margins, known], axis=1, dtype=np.float32), margins.astype(np.float32)
 
     def rate(self, inputs: Array) -> Array:
-        """Return the critic's outputs. Its mean is the change from the worst present margin."""
+        """Return the critic's outputs."""
         return _forward(layers_of(self.critic, self.sizes[0]), inputs)
 
     def back_up(self, features: Array) -> Array:

@@ -54,8 +54,8 @@ class CriticFilter:
 
     def ratings(self, states: Array, excess: Array) -> Array:
         """Return the mean, the scale and the score of each discrete action."""
-        features, worst = self.networks.features(states, excess[:, : len(self.networks.units)])
-        return numpy_kernel.rated(self.networks, self.settings, self.networks.rate(features), worst, self._has_events)
+        features, margins = self.networks.features(states, excess[:, : len(self.networks.units)])
+        return numpy_kernel.rated(self.networks, self.settings, self.networks.rate(features), margins, self._has_events)
 
     def masks(self, states: Array, excess: Array) -> Array:
         """Return which discrete actions would pass unchanged."""

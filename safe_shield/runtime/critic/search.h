@@ -5,8 +5,7 @@
 #include <math.h>
 #include <string.h>
 
-enum { CRITIC_WIDTH = 128, BACKUP_WIDTH = 64, HEADS = 3, MOST_ACTIONS = 128, POINTS = 8 };
-enum { MEAN, LOG_SCALE, EVENTS };
+enum { CRITIC_WIDTH = 128, BACKUP_WIDTH = 64, MOST_ACTIONS = 128, MOST_MARGINS = 1000, POINTS = 8 };
 enum { NOTE_CODE, NOTE_MEAN, NOTE_SCALE, NOTE_SCORE, NOTES };
 enum { CRITIC_CHANGED = 1, CRITIC_UNCERTIFIED = 2, CRITIC_FALLBACK = 4 }; /* codes.py */
 #define LOWEST_MARGIN -1.5
@@ -73,10 +72,9 @@ static inline void finish_network(float *first, int width, const float *second, 
     accumulate(out, outputs, hidden, width, last);
 }
 
-/* Writes the networks' inputs, and returns the worst present margin, or 0 if the margins are not known. */
-static inline double put_features(const Critic *c, const double *state, const double *excess, float *features) {
+/* Writes the networks' inputs. Margins that are not known are 0. */
+static inline void put_features(const Critic *c, const double *state, const double *excess, float *features) {
     const int known = !c->margins || !isnan(excess[0]);
-    double worst = known && c->margins ? LOWEST_MARGIN : 0;
     for (int i = 0; i < c->states; i++) {
         const double scaled = (state[i] - c->offset[i]) / c->spread[i];
         features[i] = isnan(scaled) ? 0 : (float)clamp(scaled, -FARTHEST_STATE, FARTHEST_STATE);
@@ -84,25 +82,34 @@ static inline double put_features(const Critic *c, const double *state, const do
     for (int i = 0; i < c->margins; i++) {
         const double margin = known ? clamp(excess[i] / c->units[i], LOWEST_MARGIN, HIGHEST_MARGIN) : 0;
         features[c->states + i] = (float)margin;
-        worst = margin > worst ? margin : worst;
     }
     features[c->states + c->margins] = (float)known;
-    return worst;
 }
 
 /* Rates a scaled action, given what the features add to the critic's first layer. It is allowed if its score is at most 0. */
-static inline void rate(const Critic *c, const float *of_state, double worst, const double *action, double *notes) {
+static inline void rate(const Critic *c, const float *of_state, const float *margins, const double *action, double *notes) {
     const int inputs = c->states + c->margins + 1;
-    float first[CRITIC_WIDTH], scaled[MOST_ACTIONS], heads[HEADS];
+    float first[CRITIC_WIDTH], scaled[MOST_ACTIONS], heads[1 + 2 * MOST_MARGINS];
     for (int i = 0; i < c->actions; i++) scaled[i] = (float)action[i];
     memcpy(first, of_state, sizeof first);
     accumulate(first, CRITIC_WIDTH, scaled, c->actions, c->critic + inputs * CRITIC_WIDTH);
-    finish_network(first, CRITIC_WIDTH, c->critic + (inputs + c->actions + 1) * CRITIC_WIDTH, heads, HEADS);
-    notes[NOTE_MEAN] = worst + heads[MEAN];
-    notes[NOTE_SCALE] = exp(LOWEST_LOG_SCALE / (1 + exp(heads[LOG_SCALE])));
-    const double by_margin = c->margins ? notes[NOTE_MEAN] + c->caution * notes[NOTE_SCALE] - c->level : -INFINITY;
-    const double by_events = c->has_events ? (heads[EVENTS] - c->threshold) / LOGITS_PER_MARGIN : -INFINITY;
-    notes[NOTE_SCORE] = by_margin < by_events ? by_events : by_margin;
+    finish_network(first, CRITIC_WIDTH, c->critic + (inputs + c->actions + 1) * CRITIC_WIDTH, heads, 1 + 2 * c->margins);
+    const double by_events = c->has_events ? (heads[0] - c->threshold) / LOGITS_PER_MARGIN : -INFINITY;
+    double highest = -INFINITY;
+    double beyond = by_events <= 0 ? 0 : by_events; /* NaN stays NaN, and is never allowed. */
+    notes[NOTE_MEAN] = 0;
+    notes[NOTE_SCALE] = 1;
+    for (int i = 0; i < c->margins; i++) {
+        const double mean = margins[i] + heads[1 + i];
+        const double scale = exp(LOWEST_LOG_SCALE / (1 + exp(heads[1 + c->margins + i])));
+        const double score = mean + c->caution * scale - c->level;
+        beyond += score <= 0 ? 0 : score;
+        if (score <= highest) continue;
+        highest = score;
+        notes[NOTE_MEAN] = mean;
+        notes[NOTE_SCALE] = scale;
+    }
+    notes[NOTE_SCORE] = beyond == 0 ? fmax(highest, by_events) : beyond;
 }
 
 /* Writes the backup's scaled action. */
@@ -119,10 +126,11 @@ static inline void back_up(const Critic *c, const float *features, double *actio
 static inline void critic_act(const Critic *c, const double *state, const double *excess, const double *proposal, double *out,
                               double *notes, float *features) {
     const int inputs = c->states + c->margins + 1;
-    const double worst = put_features(c, state, excess, features);
-    double wanted[MOST_ACTIONS], safe[MOST_ACTIONS], trial[MOST_ACTIONS], tried[NOTES], chosen = 0;
+    const float *margins = features + c->states;
+    double wanted[MOST_ACTIONS], safe[MOST_ACTIONS], trial[MOST_ACTIONS], chosen = 0;
     float of_state[CRITIC_WIDTH];
     int usable = 1, changed = 0;
+    put_features(c, state, excess, features);
     memcpy(of_state, c->critic + (inputs + c->actions) * CRITIC_WIDTH, sizeof of_state);
     accumulate(of_state, CRITIC_WIDTH, features, inputs, c->critic);
     for (int i = 0; i < c->states; i++) usable &= isfinite(state[i]) != 0;
@@ -134,21 +142,17 @@ static inline void critic_act(const Critic *c, const double *state, const double
     }
     notes[NOTE_CODE] = CRITIC_UNCERTIFIED | changed;
     notes[NOTE_SCORE] = INFINITY;
-    if (usable && c->share >= 1) rate(c, of_state, worst, wanted, notes);
+    if (usable && c->share >= 1) rate(c, of_state, margins, wanted, notes);
     if (notes[NOTE_SCORE] <= 0) return;
-    chosen = isfinite(notes[NOTE_SCORE]) ? 1 : 0;
     back_up(c, features, safe);
-    /* Take the furthest point from the backup's action that is allowed, or else the one with the lowest score. */
+    /* Take the furthest point from the backup's action that is allowed, or else the backup's own. */
     for (int point = !usable ? 0 : c->share >= 1 ? POINTS - 1 : POINTS; point >= 0 && !(notes[NOTE_SCORE] <= 0); point--) {
         const double share = c->share * point / POINTS;
         for (int i = 0; i < c->actions; i++) trial[i] = point ? safe[i] + share * (wanted[i] - safe[i]) : safe[i];
-        rate(c, of_state, worst, trial, tried);
-        if (!(tried[NOTE_SCORE] < notes[NOTE_SCORE])) continue;
-        memcpy(notes + NOTE_MEAN, tried + NOTE_MEAN, (NOTES - NOTE_MEAN) * sizeof *notes);
+        rate(c, of_state, margins, trial, notes);
         chosen = share;
     }
     if (!(notes[NOTE_SCORE] <= 0)) notes[NOTE_CODE] = (int)notes[NOTE_CODE] | CRITIC_FALLBACK;
-    if (chosen == 1) return;
     for (int i = 0; i < c->actions; i++) {
         const double scaled = chosen > 0 ? safe[i] + chosen * (wanted[i] - safe[i]) : safe[i];
         out[i] = clamp(c->low[i] + (scaled + 1) / 2 * (c->high[i] - c->low[i]), c->low[i], c->high[i]);

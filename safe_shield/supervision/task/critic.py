@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.limits import MAX_SET_ROWS
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.task_limits import TaskLimit, as_plain
 from safe_shield.design.critic.learner import Learner
@@ -27,6 +28,9 @@ _SETTLING_STEPS = 20
 # A young critic adds noise of this many half-ranges to each proposal, so that it sees what each action does even if
 # the agent never varies them.
 _EXPLORATION = 0.7
+# A young backup may not find the way back, so an episode ends this near to a limit, or after so many violations in a
+# row, which show it the way out of a cost.
+_RESET_MARGIN, _RESET_RUN = 0.25, 5
 # A state that is larger than this, or missing, is not learned from.
 _LARGEST_STATE = 1e15
 
@@ -65,6 +69,8 @@ class Critic:
         Raises:
             ValueError: if they have learned with other sizes.
         """
+        if margins > 2 * MAX_SET_ROWS:
+            raise ValueError(f"limits= has {margins} bounds in all, past the limit of {2 * MAX_SET_ROWS}.")
         sizes = len(self._filter.networks.offset), len(self._filter.networks.units)
         if sizes != (states, margins) and (not self._is_new or self._learner is not None):
             raise ValueError(
@@ -116,6 +122,13 @@ class Critic:
             if len(rows):
                 self.learner.learn(rows, notes[:, 1:3], corrected, ages >= _SETTLING_STEPS, self._count)
             self._filter.refresh()
+
+    def strayed(self, runs: list[int]) -> Array:
+        """Say which envs a young critic would have reset, given how long each has been in violation."""
+        if self._learner is None or not 0 < self.settings.age < YOUTH:
+            return np.zeros(self._count, bool)
+        near = (self.excess > -_RESET_MARGIN * self._filter.networks.units).any(axis=1) if self.margins else False
+        return np.asarray((near | (np.array(runs) >= _RESET_RUN)) & (self._clock - self._began >= _SETTLING_STEPS))
 
     def catch_up(self) -> None:
         """Learn from steps on which something else chose the actions."""

@@ -113,7 +113,9 @@ class TaskSupervisor:
         self._runs, self._interventions, self._fallbacks, self._waited = [0] * count, 0, 0, 0
         self._quiet, self._snapshot = Alarm(request.risk), (-1, shield)
         self.learning, self.price, self._warned = True, self._saved.price if self._saved else 0.0, False
+        # The envs to reset before the next step, if any, and whether a young critic may ask for that.
         self.stopping: Any = ()
+        self.resets_young = may_reset
         self._actions = self._notes = np.zeros(0)
 
     @property
@@ -217,8 +219,13 @@ class TaskSupervisor:
         critic.advance(outputs, found)
         if self._search is not None:
             self._explore(self._search, outputs, active, outcomes)
-        elif self.learning:
+            return codes
+        self.stopping = ()
+        if self.learning:
             critic.learn_if_due()
+            if self.resets_young and (strayed := critic.strayed(self._runs)).any():
+                self.stopping = strayed & ~np.array([outcome.done for outcome in outcomes])
+                self.stopping = self.stopping if self.stopping.any() else ()
         return codes
 
     def masks(self) -> Array:
