@@ -20,9 +20,12 @@ _BETTER, _FAR_BETTER = 0.997, 0.5
 _CALM = 0.03
 
 
-def design(source: Source, request: Request) -> PlanCertificate | NonlinearCertificate:
-    """Fit the model that predicts best, and return the verified certificate of the best backups."""
-    if not isinstance(source, Transitions) or not len(source) or not _may_be_nonlinear(request):
+def design(source: Source, request: Request, *, quick: bool = False) -> PlanCertificate | NonlinearCertificate:
+    """Fit the model that predicts best, and return the verified certificate of the best backups.
+
+    `quick` tries a linear model alone.
+    """
+    if quick or not isinstance(source, Transitions) or not len(source) or not _may_be_nonlinear(request):
         return design_plan(source, request, PlanEngine)
     fit = fit_nonlinear(source, request)
     if fit is None or may_hide_a_delay(source, request, fit) or (ratio := error_ratio(source, fit)) > _BETTER:

@@ -27,12 +27,16 @@ _RENEWAL_SHARE, _RENEWAL_STEPS, _ROWS_FOR_SCALING = 0.1, 1000, 2000
 _LEAST_SPREAD = 0.02
 # One that moves in rare spikes, as a contact force does, is scaled so that those stay within this many units.
 _FARTHEST_DEVIATION = 3.0
+# Early on the backup acts almost alone. If more episodes than this terminate then, the LQR is no good to it.
+_MOST_YOUNG_ENDINGS = 8
 # The discount looks as many steps ahead as the margins take to move by 1, within these bounds.
 _HORIZONS = (10, 60)
+# Where the backup cannot keep the plant up, all actions end alike in the long run, so it looks only this far.
+_HORIZON_OF_FALLERS = 14
 # The caution is this quantile of the errors, as multiples of their predicted size, over so many steps, within bounds.
 _CAUTION_QUANTILE, _CAUTION_STEPS, _CAUTIONS = 0.999, 20_000, (2.0, 3.0)
 # The buffer is this multiple of the largest overshoot of the level, which is forgotten over this share of the age.
-_HEADROOM, _FORGETTING, _MEMORY_STEPS, _LEAST_BUFFER = 1.3, 0.7, (3000, 60_000), 0.02
+_HEADROOM, _FORGETTING, _MEMORY_STEPS, _LEAST_BUFFER = 1.3, 1.0, (3000, 60_000), 0.02
 # It is forgotten only as far as the agent tests the level: in full if this share of the steps is corrected.
 _TESTING_SHARE = 0.05
 # Care rises from 0 to 1 with so many violations beyond those that the ceiling allows, so one burst costs little room.
@@ -65,7 +69,7 @@ class Learner:
         self._first_rows = _ROWS_TO_RESUME if settings.age > _ROWS_TO_RESUME else _FIRST_ROWS
         self._errors, self._scored = np.zeros(_CAUTION_STEPS, np.float32), 0
         self._owed, self._rate, self._renewed, self._helpless = 0.0, 0.0, 0, 0
-        self._ends = False
+        self._ends, self._young_endings = False, 0
         self._prior: Array | None = None
         self._kept: dict[str, Any] = {}
         self._trainer: Any = None
@@ -82,7 +86,9 @@ class Learner:
         """
         self.replay.add(rows)
         *_, excess, events, endings = self.replay.split(rows)
-        self._ends |= bool((endings == TERMINATED).any())
+        ended = int((endings == TERMINATED).sum())
+        self._ends |= ended > 0
+        self._young_endings += ended * (self._settings.age < YOUTH / 2)
         if len(self.replay) < self._first_rows:
             return
         grown = self.replay.added - self._renewed
@@ -111,7 +117,9 @@ class Learner:
         if not count:
             return
         self._trainer = self._trainer or module.Trainer(self._networks, self._kept)
-        task = module.Task(discount=settings.discount, reach=settings.reach, ends=self._ends, prior=self._prior, **self._task)
+        task = module.Task(
+            discount=settings.discount, reach=settings.reach, ends=self._ends, prior=self._prior, **self._task
+        )
         sound = self._trainer.train((self.replay.draw(_BATCH, self._rng) for _ in range(count)), task)
         if not sound and self._kept["rollbacks"] == 1:
             message = "The shield's networks diverged, and were rolled back. Check the observations for huge values."
@@ -132,13 +140,15 @@ class Learner:
             return
         if settings.age < YOUTH:
             networks.units[:] = np.maximum(np.abs(np.quantile(known, 0.25, axis=0)), 2 * known.std(axis=0)) + 1e-9
+        self._prior, horizon = None, float(_HORIZONS[0])
         if len(changes := (next_excess - excess)[~np.isnan(next_excess + excess)[:, 0]]):
-            pace = np.sqrt(np.mean((changes / networks.units) ** 2, axis=0)).max()
-            settings.discount = 1 - 1 / float(np.clip(1 / (pace + 1e-9), *_HORIZONS))
-        if not networks.discrete:
+            horizon = 1 / (float(np.sqrt(np.mean((changes / networks.units) ** 2, axis=0)).max()) + 1e-9)
+        if horizon > _HORIZONS[0] and not networks.discrete and self._young_endings <= _MOST_YOUNG_ENDINGS:
             seen = ~np.isnan(next_excess[:, 0])
             before, after = ((each[seen] - networks.offset) / networks.spread for each in (states, next_states))
             self._prior = regulator(before, actions[seen] - self._task["rest"], after, known / networks.units)
+        longest = _HORIZON_OF_FALLERS if self._young_endings > _MOST_YOUNG_ENDINGS else _HORIZONS[1]
+        settings.discount = 1 - 1 / min(max(horizon, _HORIZONS[0]), longest)
         if self._scored >= 1 / (1 - _CAUTION_QUANTILE):
             settings.caution = float(np.clip(np.quantile(self._errors[: self._scored], _CAUTION_QUANTILE), *_CAUTIONS))
 

@@ -22,7 +22,7 @@ _CRITIC_RATE, _BACKUP_RATE, _MOMENTUM, _SECOND_MOMENTUM = 2e-3, 1e-3, 0.9, 0.99
 # The step sizes fall as one over the root of the steps, once there have been about so many.
 _STEADY_STEPS = 3000
 # Targets come from a copy of the critic that follows it by this share at each step.
-_FOLLOWING = 0.05
+_FOLLOWING = 0.1
 # Targets and the backup take the mean plus so many errors, so that neither counts on what the critic is unsure of.
 _TARGET_ERRORS, _BACKUP_ERRORS = 0.5, 2.0
 # The backup gains nothing from a margin below the first figure, and pays the second for a full step from its prior.
@@ -160,9 +160,7 @@ class Trainer:
             events = events if task.has_events else (endings == TERMINATED).astype(np.float32)
             discount = _EVENT_DISCOUNT if task.has_events and not task.falls else _FALL_DISCOUNT
             now = np.where(endings == TERMINATED, events, (1 - discount) * events)
-            ahead = torch.sigmoid(
-                torch.where(torch.from_numpy(endings == HIDDEN), logit.detach(), later_logit)
-            )
+            ahead = torch.sigmoid(torch.where(torch.from_numpy(endings == HIDDEN), logit.detach(), later_logit))
             target = torch.from_numpy(now) + discount * torch.from_numpy(endings != TERMINATED) * ahead
             loss = loss + _EVENT_WEIGHT * functional.binary_cross_entropy_with_logits(logit, target)
         self._critic.descend(loss, steps := self._state["steps"])

@@ -54,8 +54,11 @@ class GentleStart:
 
     Attributes:
         first_shield: how many steps came before the first shield, or None while there is none.
+        quick: whether its shields come from linear models alone, which are found far sooner.
         contacts: how many tries for a shield found that the plant has contacts.
     """
+
+    quick = False
 
     def __init__(
         self,
@@ -101,7 +104,7 @@ class GentleStart:
         try:
             data = self.log.transitions()
             data, request, _ = examine_readings(data, self._request(data))
-            shield = Shield(plan.design(data, request))
+            shield = Shield(plan.design(data, request, quick=self.quick))
         except ShieldError as refusal:
             self.contacts += isinstance(refusal, ContactRefusal)
             return

@@ -21,6 +21,8 @@ _ATTEMPTS = (2000, 3200, 4500)
 _FIRST_SHIELD_BY, _MOST_CONTACTS = 1300, 2
 # More envs than this would each log too few steps, and more signals would make each try too slow.
 MOST_ENVS, MOST_SIGNALS = 16, 40
+# With more states than this, a nonlinear search at each of the gentle start's dozen tries would take minutes.
+_MOST_NONLINEAR_STATES = 4
 # With no stated risk, a measured one may be this high. It is a bound from a short log, and the true rate is far lower.
 _HIGHEST_RISK = 0.1
 # A shield leaves room if it covers this share of the logged starts, and of the logged states.
@@ -42,6 +44,7 @@ class ModelSearch:
     ) -> None:
         self._request, self._risk, self._may_reset = default_request(safe_set, space), risk, may_reset
         self.gentle = GentleStart(StateLimits(safe_set), space, None, None, StepLog(count, safe_set.dim), rng)
+        self.gentle.quick = safe_set.dim > _MOST_NONLINEAR_STATES
         self.actions, self.stopping = np.zeros((count, self._request.action_set.dim)), np.zeros(count, bool)
         self.shield: Shield | None = None
         self.failed, self._attempts = False, 0
