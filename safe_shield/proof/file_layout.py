@@ -227,7 +227,11 @@ _NETWORKS = Record(
     *(Key(name, SINGLE) for name in ("critic", "backup")),
 )
 _SETTINGS = Record(
-    "Settings", Settings, Key("age", WHOLE), *(Key(name, NUMBER) for name in ("caution", "buffer", "care", "discount"))
+    "Settings",
+    Settings,
+    Key("age", WHOLE),
+    *(Key(name, NUMBER) for name in ("caution", "buffer", "care", "discount")),
+    Key("early_endings", WHOLE),
 )
 _TALLY = Record(
     "Tally",

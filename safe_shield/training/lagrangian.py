@@ -6,7 +6,7 @@ import gymnasium as gym
 
 from safe_shield.training.recorder import Recorder
 
-# The proportional, integral and derivative gains, per violation in an episode. See docs/benchmarks.md for their tuning.
+# The proportional, integral and derivative gains, per violation in an episode. They suit rewards of about 1 a step.
 GAINS = (0.1, 0.01, 0.01)
 # The proportional and derivative terms see the episodes' violations through a moving average with this weight.
 _SMOOTHING = 0.2

@@ -94,6 +94,15 @@ def test_a_batched_env_gets_and_gives_tensors_even_in_inference_mode():
     assert env.unwrapped is inner
 
 
+def test_a_large_batch_does_not_end_the_cautious_start_at_once(monkeypatch):
+    monkeypatch.setattr(Batched, "num_envs", 1000)
+    env = ss.SafeShieldVectorWrapper(Batched(), limits=SPEED, seed=0)
+    env.reset(seed=0)
+    for _ in range(8):
+        info = env.step(torch.ones(1000, 1))[4]
+    assert info["shield_action"].abs().max() < 0.5
+
+
 @pytest.mark.parametrize("kind", ["gymnasium", "sb3", "batched"])
 def test_collect_takes_vector_envs_and_logs_no_step_across_a_reset(kind):
     env = {"gymnasium": SyncVectorEnv, "sb3": DummyVecEnv, "batched": lambda _: Batched()}[kind]([Sled] * 8)

@@ -19,8 +19,9 @@ _BATCH = 192
 _FIRST_ROWS, _ROWS_TO_RESUME = 48, 2000
 # There is one update for each step at first. The steps between updates then grow by one in so many, up to a limit.
 _SLOWING, _MOST_STEPS_PER_UPDATE = 1500, 32
-# A large batch of envs gets at most so many updates for each of its steps.
-_MOST_UPDATES_AT_ONCE = 16
+# A step of a large batch of envs counts as only so many toward the age and the updates. Otherwise thousands of envs
+# would end the critic's youth before it had been trained at all.
+_MOST_COUNTED_ENVS = 16
 # The scaling, the discount and the caution are renewed whenever the rows have grown by this share, or by so many.
 _RENEWAL_SHARE, _RENEWAL_STEPS, _ROWS_FOR_SCALING = 0.1, 1000, 2000
 # A state that hardly moved is scaled as if it had moved by this share of the typical one.
@@ -28,7 +29,7 @@ _LEAST_SPREAD = 0.02
 # One that moves in rare spikes, as a contact force does, is scaled so that those stay within this many units.
 _FARTHEST_DEVIATION = 3.0
 # Early on the backup acts almost alone. If more episodes than this terminate then, the LQR is no good to it.
-_MOST_YOUNG_ENDINGS = 8
+_MOST_EARLY_ENDINGS = 8
 # The discount looks as many steps ahead as the margins take to move by 1, within these bounds.
 _HORIZONS = (10, 60)
 # Where the backup cannot keep the plant up, all actions end alike in the long run, so it looks only this far.
@@ -69,7 +70,7 @@ class Learner:
         self._first_rows = _ROWS_TO_RESUME if settings.age > _ROWS_TO_RESUME else _FIRST_ROWS
         self._errors, self._scored = np.zeros(_CAUTION_STEPS, np.float32), 0
         self._owed, self._rate, self._renewed, self._helpless = 0.0, 0.0, 0, 0
-        self._ends, self._young_endings = False, 0
+        self._ends = settings.early_endings > 0
         self._prior: Array | None = None
         self._kept: dict[str, Any] = {}
         self._trainer: Any = None
@@ -86,9 +87,9 @@ class Learner:
         """
         self.replay.add(rows)
         *_, excess, events, endings = self.replay.split(rows)
-        ended = int((endings == TERMINATED).sum())
-        self._ends |= ended > 0
-        self._young_endings += ended * (self._settings.age < YOUTH / 2)
+        counted, ended = -(-len(rows) * min(plants, _MOST_COUNTED_ENVS) // plants), endings == TERMINATED
+        self._ends |= bool(ended.any())
+        self._settings.early_endings += int(ended[:counted].sum()) * (self._settings.age < YOUTH / 2)
         if len(self.replay) < self._first_rows:
             return
         grown = self.replay.added - self._renewed
@@ -99,21 +100,21 @@ class Learner:
         near = numbers[margins > self._settings.level - _NEAR]
         before_events = numbers[events[:, 0] > 0, None] - plants * np.arange(_BEFORE_AN_EVENT)
         self.replay.favour(np.append(near, np.unique(before_events)))
-        self._calibrate(np.minimum(margins, HIGHEST_MARGIN), forecasts, corrected, settled)
+        self._calibrate(np.minimum(margins, HIGHEST_MARGIN), forecasts, corrected[:counted], settled)
         self._mind_the_ceiling((margins > 0) | (events[:, 0] > 0))
-        self._settings.age += len(rows)
-        self._train(len(rows), _MOST_UPDATES_AT_ONCE * max(len(rows) // plants, 1))
+        self._settings.age += counted
+        self._train(counted)
 
     def catch_up(self, rows: Array) -> None:
         """Train on rows that came before the critic took over, as if they had come one by one."""
         self.replay.add(rows)
         self._renew()
-        self._train(len(rows), len(rows))
+        self._train(len(rows))
 
-    def _train(self, steps: int, most: int) -> None:
+    def _train(self, steps: int) -> None:
         settings, module = self._settings, require_torch()
         self._owed += steps / min(1 + settings.age / _SLOWING, _MOST_STEPS_PER_UPDATE)
-        count, self._owed = min(int(self._owed), most), self._owed % 1
+        count, self._owed = int(self._owed), self._owed % 1
         if not count:
             return
         self._trainer = self._trainer or module.Trainer(self._networks, self._kept)
@@ -140,14 +141,14 @@ class Learner:
             return
         if settings.age < YOUTH:
             networks.units[:] = np.maximum(np.abs(np.quantile(known, 0.25, axis=0)), 2 * known.std(axis=0)) + 1e-9
-        self._prior, horizon = None, float(_HORIZONS[0])
+        self._prior, horizon, falls = None, float(_HORIZONS[0]), settings.early_endings > _MOST_EARLY_ENDINGS
         if len(changes := (next_excess - excess)[~np.isnan(next_excess + excess)[:, 0]]):
             horizon = 1 / (float(np.sqrt(np.mean((changes / networks.units) ** 2, axis=0)).max()) + 1e-9)
-        if horizon > _HORIZONS[0] and not networks.discrete and self._young_endings <= _MOST_YOUNG_ENDINGS:
+        if horizon > _HORIZONS[0] and not networks.discrete and not falls:
             seen = ~np.isnan(next_excess[:, 0])
             before, after = ((each[seen] - networks.offset) / networks.spread for each in (states, next_states))
             self._prior = regulator(before, actions[seen] - self._task["rest"], after, known / networks.units)
-        longest = _HORIZON_OF_FALLERS if self._young_endings > _MOST_YOUNG_ENDINGS else _HORIZONS[1]
+        longest = _HORIZON_OF_FALLERS if falls else _HORIZONS[1]
         settings.discount = 1 - 1 / min(max(horizon, _HORIZONS[0]), longest)
         if self._scored >= 1 / (1 - _CAUTION_QUANTILE):
             settings.caution = float(np.clip(np.quantile(self._errors[: self._scored], _CAUTION_QUANTILE), *_CAUTIONS))
@@ -157,7 +158,7 @@ class Learner:
         errors = np.nan_to_num((margins - forecasts[:, 0]) / forecasts[:, 1]).clip(0, _CAUTIONS[1])
         self._errors[np.arange(self._scored, self._scored + count) % _CAUTION_STEPS] = errors[:count]
         self._scored += count
-        tested = min(corrected.sum() / _TESTING_SHARE, len(margins)) * (settings.age >= YOUTH)
+        tested = min(corrected.sum() / _TESTING_SHARE, len(corrected)) * (settings.age >= YOUTH)
         faded = settings.buffer * np.exp(
             -tested / min(max(_FORGETTING * settings.age, _MEMORY_STEPS[0]), _MEMORY_STEPS[1])
         )

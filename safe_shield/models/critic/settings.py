@@ -17,10 +17,11 @@ class Settings:
     """An action is allowed if `mean + caution * scale <= level`, and its logit of events is at most `threshold`.
 
     Attributes:
-        age: the steps that the critic has learned from.
+        age: the steps that the critic has learned from, where a step of a large batch of envs counts as 16.
         buffer: how far below 0 the level lies, to allow for the largest recent overshoot.
         care: from 0 to 1; it rises while the rate of violations is above the ceiling.
         discount: gamma, which follows how fast the margins move.
+        early_endings: the episodes that terminated in the first half of its youth.
     """
 
     age: int = 0
@@ -28,6 +29,7 @@ class Settings:
     buffer: float = WIDEST_BUFFER
     care: float = 0.0
     discount: float = 0.9
+    early_endings: int = 0
 
     @property
     def level(self) -> float:
