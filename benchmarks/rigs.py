@@ -74,12 +74,12 @@ class Rig:
         )
         return ss.Transitions(y[:-1], u[:-1], y[1:])
 
-    def attack(self, shield: ss.Shield, steps: int, seed: int, wild: float = 0.0, **settings: Any) -> dict[str, float]:
+    def attack(self, shield: ss.Shield, steps: int, seed: int, wild: float = 0.0, loop: Any = None) -> dict[str, float]:
         """Push one way, then the other, then at random, then with NaN, again and again, and judge by the true state.
 
         A share `wild` of the readings is an error code, a dropout to zero, or a spike.
         """
-        loop, rng, flags = ss.ShieldLoop(shield, **settings), np.random.default_rng(seed), np.empty(steps, bool)
+        loop, rng, flags = loop or ss.ShieldLoop(shield), np.random.default_rng(seed), np.empty(steps, bool)
         phases = np.arange(steps) // self.settle % 4
         random = np.repeat(rng.uniform(-1.5, 1.5, (steps, len(self.inputs))), 3, axis=0)[:steps]
         proposals = self.inputs * np.where(phases[:, None] == 2, random, np.array([1, -1, 0, np.nan])[phases, None])

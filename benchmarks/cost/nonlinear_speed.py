@@ -10,7 +10,7 @@ import pandas as pd
 import safe_shield as ss
 from benchmarks.common import publish, quiet_shield
 from benchmarks.curved import BUILT_IN, Array, Curved
-from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
+from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate
 
 _STEPS, _STATES = 400, 200
 _RATES = {

@@ -8,9 +8,9 @@ import numpy as np
 import safe_shield as ss
 from benchmarks.common import SMALL_PLANTS, in_parallel, make, publish
 from safe_shield.models.diagnostics import Assumed, Finding, diagnose
-from safe_shield.models.regression import fit_plant
+from safe_shield.models.polytope.regression import fit_plant
+from safe_shield.models.polytope.uncertainty import gather_evidence
 from safe_shield.models.scaling import choose_scaling
-from safe_shield.models.uncertainty import gather_evidence
 from safe_shield.plants.noise import FAMILIES
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import safe_shield as ss
 from benchmarks.common import in_parallel, publish, quiet_shield
 from benchmarks.rigs import Rig
-from safe_shield.design.plan import designer
-from safe_shield.models.memory_model import bounded_fit
+from safe_shield.design.plan.linear import designer
+from safe_shield.models.plan.memory_model import bounded_fit
 
 _ROWS = (150, 300, 600, 2000)
 

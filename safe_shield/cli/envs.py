@@ -17,7 +17,7 @@ from safe_shield.core.obstacles import Obstacle, StateLimits, as_obstacles
 from safe_shield.core.polytope import Polytope
 from safe_shield.learning.learn import learn_shield
 from safe_shield.plants.registry import read_plant, register_env
-from safe_shield.proof.critic_certificate import CriticCertificate
+from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.runtime.shield import MODES, Shield
 from safe_shield.supervision.task.supervisor import stored_limits
 from safe_shield.training.experiment import Experiment, Outcome

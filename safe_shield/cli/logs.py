@@ -16,7 +16,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.learning.learn import learn_shield
 from safe_shield.learning.limits import with_limits
 from safe_shield.models.diagnostics import HELD_OUT
-from safe_shield.runtime.export.writer import FILES
+from safe_shield.runtime.export.writer import file_names
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.audit import Audit, audit
 
@@ -58,6 +58,10 @@ def configure_export(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `export`."""
     parser.add_argument("shield", metavar="SHIELD", help="a saved shield")
     parser.add_argument("-o", "--output", default="shield_c", metavar="FOLDER", help="default: %(default)s")
+    parser.add_argument(
+        "--name", default="shield", help="the prefix of the files, symbols and macros (default: shield)"
+    )
+    parser.add_argument("--single", action="store_true", help="use float, and bound the work of a step")
 
 
 def _add_reading(parser: argparse.ArgumentParser, default: str) -> None:
@@ -142,12 +146,13 @@ def check(options: argparse.Namespace) -> Answer:
 
 def export(options: argparse.Namespace) -> Answer:
     """Write a saved shield as C, for a microcontroller or a PLC."""
-    shared.check_outputs([Path(options.output, name) for name in FILES], [options.shield])
-    sizes = Shield.load(options.shield).export_c(options.output)
+    files = file_names(options.name)
+    shared.check_outputs([Path(options.output, name) for name in files], [options.shield])
+    sizes = Shield.load(options.shield).export_c(options.output, options.name, options.single)
     return Answer(
-        f"Wrote {', '.join(FILES)} to {options.output}: {sizes['constant_bytes']:,} bytes of constants, "
+        f"Wrote {', '.join(files)} to {options.output}: {sizes['constant_bytes']:,} bytes of constants, "
         f"{sizes['memory_bytes']:,} of memory, and at most {sizes['multiply_adds']:,} multiply-adds a step.\n"
-        "Check it there with: cc -std=c99 -O2 shield.c shield_test.c -lm && ./a.out",
+        f"Check it there with: cc -std=c99 -O2 {files[1]} {files[2]} -lm && ./a.out",
         sizes | {"output": options.output},
     )
 

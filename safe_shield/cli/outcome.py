@@ -4,8 +4,6 @@ from dataclasses import dataclass, field
 from enum import IntEnum
 from typing import Any
 
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.critic_certificate import CriticCertificate
 from safe_shield.runtime.shield import Shield
 
 
@@ -41,37 +39,10 @@ class Answer:
 
 def describe(shield: Shield) -> dict[str, Any]:
     """Return a shield's certificate for JSON output."""
-    certificate = shield.certificate
-    fields: dict[str, Any] = {
-        "grade": certificate.grade,
-        "method": certificate.method,
-        "risk": certificate.risk,
-        "confidence": certificate.confidence,
-        "samples": certificate.samples,
-    }
-    if isinstance(certificate, CriticCertificate):
-        return fields | {"limits": certificate.limit_names, "violations": certificate.tally.violations}
-    fields |= {
-        "contraction": certificate.contraction,
-        "period": certificate.period,
-        "states": certificate.state_names,
-        "actions": certificate.action_names,
-        "disturbances": certificate.disturbance_names,
-        "volume": certificate.volume,
-        "share": certificate.share,
-        "equilibrium": shield.equilibrium.tolist(),
-        "equilibrium_action": shield.equilibrium_action.tolist(),
-        "findings": [vars(finding) for finding in certificate.findings],
-    }
-    if isinstance(certificate, Certificate):
-        return fields | {
-            "noise": certificate.uncertainty.kind,
-            "facets": len(certificate.facets),
-            "gain": shield.gain.tolist(),
-        }
-    if certificate.stateless is not None:
-        fields |= {"facets": len(certificate.stateless.facets), "gain": shield.gain.tolist()}
-    return fields | {"noise": "gaussian" if certificate.grade == "proved" else "empirical"}
+    fields = shield.certificate.figures()
+    if "states" in fields:
+        fields |= {"equilibrium": shield.equilibrium.tolist(), "equilibrium_action": shield.equilibrium_action.tolist()}
+    return fields | ({"gain": shield.gain.tolist()} if shield.certificate.polytope else {})
 
 
 def text_table(header: list[str], rows: list[list[str]]) -> str:

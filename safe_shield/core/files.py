@@ -68,6 +68,22 @@ def write_text(path: PathLike, text: str) -> None:
         file.write(text.encode())
 
 
+def write_texts(texts: dict[Path, str]) -> None:
+    """Write several files. None is replaced until all are complete, and a failure leaves no new folder behind."""
+    new_folders = sorted({folder for path in texts for folder in path.parents if not folder.exists()}, reverse=True)
+    try:
+        with ExitStack() as stack:
+            for path, text in texts.items():
+                file = stack.enter_context(atomic_write(path))
+                file.write(text.encode())
+                file.flush()
+    except BaseException:
+        for folder in new_folders:
+            with suppress(OSError):
+                folder.rmdir()
+        raise
+
+
 def check_file(path: PathLike, limit: int) -> Path:
     """Return `path` if it names a file that is neither empty nor larger than `limit` bytes."""
     file = Path(path)

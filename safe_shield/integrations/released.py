@@ -30,7 +30,31 @@ _MOVED = {
     "runtime.report": ["supervision.report"],
     "runtime.supervisor": ["supervision.supervisor"],
 }
-_RENAMED = {"Frame": "Scaling", "Support": "DataRegion"}
+# The same for the next release. A stored engine is rebuilt, so its kernel's functions need only be found.
+_MOVED |= {
+    **{f"models.{name}": [f"models.plan.{name}"] for name in ("filters", "measured_errors", "memory_model", "signals")},
+    **{f"models.nonlinear.{name}": [f"models.plan.{name}"] for name in ("coordinates", "error_map", "terms")},
+    **{f"models.{name}": [f"models.polytope.{name}"] for name in ("data_region", "regression", "uncertainty")},
+    **{f"proof.{name}": [f"proof.plan.{name}"] for name in ("closed_loop", "nonlinear_certificate", "tube")},
+    "models.nonlinear": [],
+    "proof.certificate": ["proof.polytope.certificate"],
+    "proof.plan_certificate": ["proof.plan.linear_certificate"],
+    "proof.plan_end": ["proof.plan.terminal_set"],
+    "runtime.fences": ["runtime.plan.fences"],
+    "runtime.nonlinear": [],
+    "runtime.nonlinear._kernel": ["runtime.plan.numpy_kernel"],
+    "runtime.nonlinear.engine": ["runtime.plan.nonlinear"],
+    "runtime.nonlinear.tables": ["runtime.plan.tables"],
+    "runtime.plan._kernel": ["runtime.plan.numpy_kernel"],
+    "runtime.plan_guard": ["runtime.plan.guard"],
+}
+_RENAMED = {
+    "Frame": "Scaling",
+    "NonlinearTables": "PlanTables",
+    "PlanCertificate": "LinearCertificate",
+    "PlanEnd": "TerminalSet",
+    "Support": "DataRegion",
+}
 
 
 class _MovedModules:
@@ -38,7 +62,8 @@ class _MovedModules:
 
     def find_spec(self, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         loader: Any = self
-        return ModuleSpec(name, loader) if name.startswith(_PACKAGE) and name[len(_PACKAGE) :] in _MOVED else None
+        moved = name.startswith(_PACKAGE) and name[len(_PACKAGE) :] in _MOVED
+        return ModuleSpec(name, loader, is_package=True) if moved else None
 
     def create_module(self, spec: ModuleSpec) -> None:
         return None

@@ -10,7 +10,7 @@ import numpy as np
 from safe_shield.core.errors import InfeasibleError, Refusal
 from safe_shield.core.limits import MAX_POLYTOPE_INPUTS, MAX_POLYTOPE_STATES
 from safe_shield.data.transitions import Transitions
-from safe_shield.design.nonlinear.designer import ContactRefusal, NonlinearRefusal
+from safe_shield.design.plan.nonlinear.designer import ContactRefusal, NonlinearRefusal
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.learning import plan, polytope
 from safe_shield.learning.advice import advised
@@ -18,11 +18,10 @@ from safe_shield.learning.readings import examine_readings
 from safe_shield.models.diagnostics import HELD_OUT, SMALL_SET, Finding
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Source
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
-from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.plan.certificate import PlanCertificate
+from safe_shield.proof.polytope.certificate import Certificate
 from safe_shield.proof.shield_file import ModelCertificate
-from safe_shield.runtime.fences import NoEquilibriumError
+from safe_shield.runtime.plan.fences import NoEquilibriumError
 
 METHODS = ("auto", "polytope", "plan")
 Outcome = ModelCertificate | Refusal
@@ -49,20 +48,20 @@ class _Candidates:
         return _attempt(polytope.from_log, self.source, self.request, self.history, False)
 
     @cached_property
-    def plan(self) -> PlanCertificate | NonlinearCertificate | Refusal:
+    def plan(self) -> PlanCertificate | Refusal:
         return _attempt(plan.design, self.source, self.request)
 
 
 def _proved_polytope(found: _Candidates) -> Outcome | None:
     first = found.linear_polytope
-    return first if isinstance(first, Certificate) and first.grade == "proved" else None
+    return first if not isinstance(first, Refusal) and first.grade == "proved" else None
 
 
 def _plan(found: _Candidates) -> Outcome | None:
     """A doubtful polytope stays beside the plan, for the calls that only a polytope can answer."""
     if isinstance(found.plan, Refusal):
         return None
-    return replace(found.plan, stateless=found.polytope) if isinstance(found.polytope, Certificate) else found.plan
+    return found.plan if isinstance(found.polytope, Refusal) else replace(found.plan, stateless=found.polytope)
 
 
 def _refusal_of_any_linear_model(found: _Candidates) -> Outcome | None:
@@ -165,7 +164,7 @@ def _narrowed(method: str, source: Source, request: Request) -> str:
 def _any_shield(method: str, history: int, source: Source, request: Request) -> object:
     """Say by a certificate or an error whether `choose` gives a shield, without designing a second one."""
     found, method = _Candidates(source, request, history), _narrowed(method, source, request)
-    if method != "plan" and isinstance(found.linear_polytope, Certificate):
+    if method != "plan" and not isinstance(found.linear_polytope, Refusal):
         return found.linear_polytope
     if method != "polytope" and not isinstance(found.plan, Refusal):
         return found.plan

@@ -9,18 +9,16 @@ from safe_shield.core.errors import InfeasibleError, ShieldError
 from safe_shield.core.obstacles import StateLimits, as_obstacles
 from safe_shield.core.sensors import Sensors
 from safe_shield.core.spaces import SetLike, as_polytope
-from safe_shield.design.nonlinear.designer import with_room
-from safe_shield.design.plan.from_polytope import plan_from_polytope
-from safe_shield.design.plan.room import among_obstacles
+from safe_shield.design.plan.linear import designer as linear
+from safe_shield.design.plan.linear.from_polytope import plan_from_polytope
+from safe_shield.design.plan.linear.room import among_obstacles
+from safe_shield.design.plan.nonlinear import designer as nonlinear
 from safe_shield.learning.arguments import with_room_for_error
 from safe_shield.models.diagnostics import SMALL_SET
 from safe_shield.models.request import checked_bounds
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
-from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.proof.shield_file import AnyCertificate
-from safe_shield.runtime.nonlinear.engine import NonlinearEngine
-from safe_shield.runtime.plan.engine import PlanEngine
+from safe_shield.runtime.plan.linear import LinearEngine
+from safe_shield.runtime.plan.nonlinear import NonlinearEngine
 from safe_shield.runtime.shield import Shield
 
 
@@ -34,16 +32,16 @@ def changed_limits(old: StateLimits, safe_set: SetLike | None, avoid: Any, certi
 
 def as_plan(shield: Shield) -> Shield:
     """Return a shield whose limits can move: this one if it plans, or else a plan shield on the polytope's fit."""
-    if not isinstance(old := shield.certificate, Certificate):
+    if (old := shield.certificate.polytope) is not shield.certificate or old is None:
         return shield
     old = replace(old, request=replace(old.request, refits_tried=shield.ledger.refits_tried))
     reached = np.hstack([shield.certified_set.bounds(), (shield.engine.low, shield.engine.high)])
-    return Shield(plan_from_polytope(old, reached, PlanEngine))
+    return Shield(linear.with_smoothing(plan_from_polytope(old, reached, LinearEngine)))
 
 
 def with_limits(shield: Shield, safe_set: SetLike | None, avoid: Any) -> Shield:
     """Return a shield with the same model and backups, that keeps these limits from its start."""
-    old = (shield := as_plan(shield)).certificate
+    old: Any = (shield := as_plan(shield)).certificate
     limits = changed_limits(old.request.limits, safe_set, avoid, old)
     shield.engine.guard(0).set_limits(limits)  # Refuses what a running shield would.
     request = replace(
@@ -52,13 +50,12 @@ def with_limits(shield: Shield, safe_set: SetLike | None, avoid: Any) -> Shield:
     if request.sensors is not None and safe_set is not None:
         stated = as_polytope(safe_set, "safe_set", limits.dim)
         request = replace(request, sensors=replace(request.sensors, stated=stated))
-    assert isinstance(old, PlanCertificate | NonlinearCertificate)
     findings = tuple(each for each in old.findings if each.kind != SMALL_SET)
-    new = replace(old, request=request, findings=findings, stateless=None)
+    new = replace(old, request=request, findings=findings, stateless=None, smoothing=None)
     try:
-        if isinstance(new, NonlinearCertificate):
-            return Shield(with_room(new, NonlinearEngine))
-        return Shield(among_obstacles(new, PlanEngine))
+        if new.is_linear:
+            return Shield(linear.with_smoothing(among_obstacles(new, LinearEngine)))
+        return Shield(nonlinear.with_smoothing(nonlinear.with_room(new, NonlinearEngine)))
     except ShieldError:
         raise InfeasibleError(
             "A saved shield needs its own equilibrium well inside its safe set, and these limits leave that out.",

@@ -15,10 +15,10 @@ from safe_shield.design.polytope.locality import design_locally
 from safe_shield.design.polytope.precautions import NONE_NEEDED, Precautions, precautions_for
 from safe_shield.models.diagnostics import EXCITATION, NONLINEAR, Assumed, Finding, diagnose
 from safe_shield.models.excitation import on_equalities
+from safe_shield.models.polytope.uncertainty import Evidence
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Source
-from safe_shield.models.uncertainty import Evidence
-from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.polytope.certificate import Certificate
 
 
 class NotLinearError(Refusal):

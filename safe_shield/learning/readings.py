@@ -8,7 +8,7 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.sensors import NO_BOUND, Sensors
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions, with_arrays, without_rows
-from safe_shield.design.nonlinear.observations import wrapping_period
+from safe_shield.design.plan.nonlinear.observations import wrapping_period
 from safe_shield.models.diagnostics import SATURATED, WILD, Finding
 from safe_shield.models.excitation import driven_by, resolution
 from safe_shield.models.request import Request

@@ -13,9 +13,7 @@ from safe_shield.learning.choice import choose
 from safe_shield.learning.memory import Memory
 from safe_shield.models.excitation import on_equalities
 from safe_shield.models.request import Request
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.critic_certificate import CriticCertificate
-from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
+from safe_shield.proof.promise import ModelPromise
 from safe_shield.proof.shield_file import ModelCertificate
 from safe_shield.runtime.shield import Shield
 
@@ -71,31 +69,30 @@ def propose(
     A shield that the alarm has `discredited` is beaten by any that is certified.
     """
     old = shield.certificate
-    if isinstance(old, CriticCertificate):
+    if not isinstance(old, ModelPromise):
         return shield, RefitResult(False, "a critic learns only in a wrapper with limits=")
     request = replace(old.request, refit=attempt, refits_tried=0)
     if earlier is not None:
         earlier = with_arrays(
             earlier, states=request.unwrap(earlier.states), next_states=request.unwrap(earlier.next_states)
         )
-        data = join([data[:0], old.stacking.stack(earlier) if isinstance(old, Certificate) else earlier, data])
+        data = join([data[:0], old.stacked(earlier), data])
     try:
         candidate = Shield(new := _relearned(old, data, request, limits_moved=limits_moved))
     except ShieldError as error:
         return shield, RefitResult(False, f"no new shield is certified: {error}")
-    if _free_inputs(new) < _free_inputs(old):
+    if new.free_inputs < old.free_inputs:
         return shield, RefitResult(False, "the inputs did not vary on their own in the new data")
-    growth = _growth(shield, candidate, _modelled(old) == _modelled(new), data) * (
+    growth = _growth(shield, candidate, (old.modelled, old.is_linear) == (new.modelled, new.is_linear), data) * (
         _input_room(candidate) / _input_room(shield)
     )
     if new.grade == "doubtful" and old.grade != "doubtful" and not discredited:
         return shield, RefitResult(False, f"the new shield is doubtful: {new.findings[0].problem}")
     discredited |= old.grade == "doubtful" and new.grade != "doubtful"
     # Once the data shows that the plant is not linear, a linear model's risk and room count for nothing.
-    curved = isinstance(new, NonlinearCertificate)
-    discredited |= curved and not isinstance(old, NonlinearCertificate)
-    if not discredited and _free_inputs(new) == _free_inputs(old):
-        if new.risk > old.risk * (_SAME_NONLINEAR_RISK if curved else _SAME_RISK):
+    discredited |= old.is_linear and not new.is_linear
+    if not discredited and new.free_inputs == old.free_inputs:
+        if new.risk > old.risk * (_SAME_RISK if new.is_linear else _SAME_NONLINEAR_RISK):
             return shield, RefitResult(False, f"the new shield is no better: its risk is {new.risk:.2g}")
         if growth < (_WORTH_SWAPPING if new.risk * _SAME_RISK >= old.risk else _WORTH_LOWER_RISK):
             return shield, RefitResult(False, f"the new set is no better: it has {growth:.3g} times the volume")
@@ -104,14 +101,14 @@ def propose(
 
 def _relearned(old: ModelCertificate, data: Transitions, request: Request, *, limits_moved: bool) -> ModelCertificate:
     """Return a shield that answers the same calls as the old one, and whose remembered states are laid out alike."""
-    polytope_of_old = old if isinstance(old, Certificate) else old.stateless
-    if isinstance(old, Certificate) and old.has_memory:  # The data is stacked already.
-        return polytope.design(on_equalities(data, request.action_set), request, old.stacking)
+    polytope_of_old = old.polytope
+    if polytope_of_old is old and old.has_memory:  # The data is stacked already.
+        return polytope.design(on_equalities(data, request.action_set), request, polytope_of_old.stacking)
     if polytope_of_old is not None and not (limits_moved or polytope_of_old.has_memory):
         new = choose(data, replace(request, risk_stated=request.risk_stated and request.risk != DEFAULT_RISK), "auto")
     else:
         new = choose(data, request, "plan")
-    return new if isinstance(new, Certificate) or new.stateless else replace(new, stateless=polytope_of_old)
+    return new if new.polytope else replace(new, stateless=polytope_of_old)  # type: ignore[call-arg]
 
 
 def _growth(old: Shield, new: Shield, alike: bool, data: Transitions) -> float:
@@ -123,23 +120,7 @@ def _growth(old: Shield, new: Shield, alike: bool, data: Transitions) -> float:
     return float(new.engine.covers(states).sum() / max(old.engine.covers(states).sum(), 1))
 
 
-def _modelled(certificate: ModelCertificate) -> tuple[int, ...]:
-    if isinstance(certificate, Certificate):
-        return tuple(range(certificate.frame.n))
-    if isinstance(certificate, NonlinearCertificate):
-        return (*certificate.coordinates.picks, -1)  # Its angles are in radians, so it is like no linear model.
-    return certificate.signals.outputs
-
-
 def _input_room(shield: Shield) -> float:
     """A shield keeps to the inputs that its log has shown, so they count toward its volume."""
     spans = shield.engine.high - shield.engine.low
     return float(np.prod(spans[spans > 0]))
-
-
-def _free_inputs(certificate: ModelCertificate) -> int:
-    if isinstance(certificate, Certificate):
-        return len(certificate.action_names) - len(certificate.fit.held)
-    return len(
-        (certificate.coordinates if isinstance(certificate, NonlinearCertificate) else certificate.signals).inputs
-    )

@@ -14,9 +14,9 @@ from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.empirical_tails import lowest_shield_risk
 from safe_shield.models.excitation import rounding_errors, smooth_inputs
-from safe_shield.models.regression import Fit, fit_plant, residuals
+from safe_shield.models.polytope.regression import Fit, fit_plant, residuals
+from safe_shield.models.polytope.uncertainty import Evidence, bound_uncertainty, gather_evidence
 from safe_shield.models.sources import Empirical, Gaussian, Noise
-from safe_shield.models.uncertainty import Evidence, bound_uncertainty, gather_evidence
 
 # The chance that one test fires on clean data. There are five, so about 1 clean log in 200 gets a warning.
 LEVEL = 1e-3

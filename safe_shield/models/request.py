@@ -87,6 +87,11 @@ class Request:
         fenced[[axis for obstacle in self.avoid for axis in axes_of(obstacle, n)]] = True
         return fenced
 
+    def disturbance_frame(self) -> tuple[Array, Array]:
+        """Return the middle and half the width of each disturbance's range."""
+        low, high = np.zeros((2, 0)) if self.disturbance_set is None else self.disturbance_set.bounds()
+        return (low + high) / 2, (high - low) / 2
+
     def rates(self) -> Array:
         """Return the largest change per step of each action, infinite where there is no limit."""
         if self.action_rate is None:

@@ -12,9 +12,9 @@ from safe_shield.core.arrays import Array, as_finite, spectral_radius
 from safe_shield.core.errors import DataError, InfeasibleError, ShieldWarning
 from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.core.spaces import SetLike
+from safe_shield.models.polytope.uncertainty import bound_uncertainty
 from safe_shield.models.request import as_contraction
 from safe_shield.models.sources import ESTIMATED_GAUSSIAN, Noise, Source
-from safe_shield.models.uncertainty import bound_uncertainty
 from safe_shield.paper.margins import facet_margins, leverage_over_set, split_risk
 from safe_shield.paper.program import TOLERANCE, Solution, solve_contraction
 from safe_shield.paper.setting import Setting, set_up

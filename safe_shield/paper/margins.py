@@ -7,9 +7,9 @@ from numpy.typing import ArrayLike
 
 from safe_shield.core.arrays import Array, as_count, as_finite, as_probability
 from safe_shield.core.errors import InfeasibleError
-from safe_shield.models.data_region import DataRegion
+from safe_shield.models.polytope.data_region import DataRegion
+from safe_shield.models.polytope.uncertainty import Uncertainty, empirical_margins
 from safe_shield.models.sources import Empirical, Noise
-from safe_shield.models.uncertainty import Uncertainty, empirical_margins
 from safe_shield.paper.setting import Setting
 
 

@@ -9,9 +9,9 @@ from scipy.linalg import solve_discrete_lyapunov
 from safe_shield.core.arrays import Array, spectral_radius
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.spaces import SetLike
+from safe_shield.models.polytope.uncertainty import bound_uncertainty
 from safe_shield.models.request import as_contraction
 from safe_shield.models.sources import ESTIMATED_GAUSSIAN, Empirical, Gaussian, Noise, Source
-from safe_shield.models.uncertainty import bound_uncertainty
 from safe_shield.paper.setting import Setting, set_up
 from safe_shield.paper.solver import cvxpy, solve, unreliable
 

@@ -17,13 +17,13 @@ from safe_shield.core.limits import check_polytope_size
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.models.data_region import describe_rows
 from safe_shield.models.diagnostics import Assumed, diagnose
-from safe_shield.models.regression import Fit, fit_plant
+from safe_shield.models.polytope.data_region import describe_rows
+from safe_shield.models.polytope.regression import Fit, fit_plant
+from safe_shield.models.polytope.uncertainty import Evidence, gather_evidence
 from safe_shield.models.request import checked_bounds
 from safe_shield.models.scaling import Scaling, choose_scaling
 from safe_shield.models.sources import LinearModel, Noise, Source, plant_names
-from safe_shield.models.uncertainty import Evidence, gather_evidence
 
 _OFFSET_SIGMAS = 6.0
 

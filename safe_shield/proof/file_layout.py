@@ -11,22 +11,21 @@ from safe_shield.data.history import Stacking
 from safe_shield.models.critic.networks import Networks
 from safe_shield.models.critic.settings import Settings
 from safe_shield.models.critic.tracking import Tally
-from safe_shield.models.data_region import DataRegion
 from safe_shield.models.diagnostics import Finding
-from safe_shield.models.filters import Filters
-from safe_shield.models.measured_errors import MeasuredTube
-from safe_shield.models.memory_model import MemoryModel
-from safe_shield.models.nonlinear.coordinates import Coordinates
-from safe_shield.models.nonlinear.error_map import ErrorMap
-from safe_shield.models.nonlinear.terms import TermModel
-from safe_shield.models.regression import Fit
+from safe_shield.models.plan.coordinates import Coordinates
+from safe_shield.models.plan.error_map import ErrorMap
+from safe_shield.models.plan.filters import Filters
+from safe_shield.models.plan.measured_errors import MeasuredTube
+from safe_shield.models.plan.memory_model import MemoryModel
+from safe_shield.models.plan.signals import Signals
+from safe_shield.models.plan.terms import TermModel
+from safe_shield.models.polytope.data_region import DataRegion
+from safe_shield.models.polytope.regression import Fit
+from safe_shield.models.polytope.uncertainty import Uncertainty
 from safe_shield.models.request import Request
 from safe_shield.models.scaling import Scaling
-from safe_shield.models.signals import Signals
 from safe_shield.models.sources import Empirical, FiniteVariance, Gaussian
-from safe_shield.models.uncertainty import Uncertainty
-from safe_shield.proof.certificate import Certificate, Grown
-from safe_shield.proof.critic_certificate import CriticCertificate
+from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.proof.file_values import (
     ARRAY,
     FLAG,
@@ -41,8 +40,10 @@ from safe_shield.proof.file_values import (
     OrNull,
     Record,
 )
-from safe_shield.proof.nonlinear_certificate import Backups, NonlinearCertificate
-from safe_shield.proof.plan_certificate import Backup, PlanCertificate
+from safe_shield.proof.plan.certificate import Smoothing
+from safe_shield.proof.plan.linear_certificate import Backup, LinearCertificate
+from safe_shield.proof.plan.nonlinear_certificate import Backups, NonlinearCertificate, Stop
+from safe_shield.proof.polytope.certificate import Certificate, Grown
 
 _POLYTOPE = Record("Polytope", Polytope, Key("F", ARRAY), Key("g", ARRAY))
 _NOISE = OneOf(
@@ -161,9 +162,16 @@ _MEASURED = Record(
     Key("stretch_length", WHOLE),
     Key("misses", WHOLE),
 )
+_SMOOTHING = Record(
+    "Smoothing",
+    Smoothing,
+    Key("steps", ListOf(WHOLE)),
+    Key("margins", ARRAY),
+    *(Key(name, NUMBER) for name in ("gain", "decay", "most")),
+)
 _PLAN_CERTIFICATE = Record(
     "PlanCertificate",
-    PlanCertificate,
+    LinearCertificate,
     Key("request", _REQUEST),
     *(Key(name, ListOf(TEXT)) for name in ("state_names", "action_names", "disturbance_names")),
     Key("transforms", OrNull(ListOf(TEXT))),
@@ -173,6 +181,7 @@ _PLAN_CERTIFICATE = Record(
     Key("backup", _BACKUP),
     Key("measured", OrNull(_MEASURED)),
     Key("room", NUMBER),
+    Key("smoothing", _SMOOTHING, default=None),
     Key("stateless", _POLYTOPE_CERTIFICATE, default=None),
 )
 _COORDINATES = Record(
@@ -185,9 +194,12 @@ _COORDINATES = Record(
 _TERM_MODEL = Record(
     "TermModel",
     TermModel,
-    *(Key(name, ARRAY) for name in ("factors", "coefficients", "carried", "whiten")),
+    *(Key(name, ARRAY) for name in ("factors", "coefficients")),
+    Key("carried", ARRAY, "persistence"),
+    Key("whiten", ARRAY),
     Key("terms", ListOf(ListOf(WHOLE))),
     Key("samples", WHOLE),
+    Key("memory", _FILTERS, "filters", default=None),
 )
 _ERROR_MAP = Record(
     "ErrorMap",
@@ -195,13 +207,19 @@ _ERROR_MAP = Record(
     *(Key(name, ARRAY) for name in ("directions", "nodes", "bounds", "lasting")),
     Key("usual_leverage", NUMBER),
     *(Key(name, WHOLE) for name in ("stretches", "stretch_length", "misses")),
+    Key("fit_bias", NUMBER, default=0.65),
+    Key("novelty_bias", NUMBER, default=0.3),
 )
+_STOP = Record("Stop", Stop, *(Key(name, ARRAY) for name in ("standstill", "clearance", "manoeuvres")))
 _BACKUPS = Record(
     "Backups",
     Backups,
-    *(Key(name, ARRAY) for name in ("homes", "costs", "efforts")),
+    Key("homes", ARRAY, "equilibria"),
+    *(Key(name, ARRAY) for name in ("costs", "efforts")),
     *(Key(name, WHOLE) for name in ("general", "horizon")),
     Key("input_box", ARRAY, default=None),
+    Key("state_spread", ARRAY, "spread", default=None),
+    Key("stop", _STOP, default=None),
 )
 _NONLINEAR_CERTIFICATE = Record(
     "NonlinearCertificate",
@@ -216,6 +234,8 @@ _NONLINEAR_CERTIFICATE = Record(
     Key("backups", _BACKUPS),
     *(Key(name, NUMBER) for name in ("room", "contraction")),
     Key("share", OrNull(NUMBER)),
+    Key("disturbances", ListOf(TEXT), "disturbance_names", default=()),
+    Key("smoothing", _SMOOTHING, default=None),
     Key("stateless", _POLYTOPE_CERTIFICATE, default=None),
 )
 _NETWORKS = Record(
@@ -255,5 +275,6 @@ CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE, _NONLINEAR_CERTIFI
 # The version that added each record, and each key of an older record.
 ADDED_IN = {
     **dict.fromkeys(("PlanCertificate", "NonlinearCertificate", *(key.name for key in _VERSION_2_OF_REQUEST)), 2),
-    **dict.fromkeys(("CriticCertificate", "sensors", "shortfall", "stateless", "input_box"), 3),
+    **dict.fromkeys(("CriticCertificate", "sensors", "shortfall", "stateless", "input_box", "smoothing"), 3),
+    **dict.fromkeys(("memory", "fit_bias", "novelty_bias", "state_spread", "stop", "disturbances"), 3),
 }

@@ -1,9 +1,14 @@
 """What the certificates of all kinds of shield have in common."""
 
 from abc import ABC, abstractmethod
+from typing import TYPE_CHECKING, Any, ClassVar
 
+from safe_shield.data.transitions import Transitions
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.request import Request
+
+if TYPE_CHECKING:
+    from safe_shield.proof.polytope.certificate import Certificate
 
 # From the best to the worst, with what each rests on.
 GRADES = {
@@ -20,6 +25,7 @@ _AS_AN_AVERAGE = (
 class Promise(ABC):
     """A risk, a confidence and a grade, and how they are printed."""
 
+    method: ClassVar[str]
     request: Request
     state_names: tuple[str, ...]
     findings: tuple[Finding, ...]
@@ -56,6 +62,10 @@ class Promise(ABC):
     def risk_over(self, steps: int) -> float:
         """Return the bound on the chance of any violation within `steps` steps."""
         return min(1.0, steps * self.risk)
+
+    def figures(self) -> dict[str, Any]:
+        """Return the certificate for JSON output."""
+        return {name: getattr(self, name) for name in ("grade", "method", "risk", "confidence", "samples")}
 
     def headline(self) -> dict[str, str]:
         """Return the first topics of the summary."""
@@ -97,3 +107,58 @@ class Promise(ABC):
         return "\n".join(["Safety certificate", *(f"  {topic:<14} {text}" for topic, text in lines)])
 
     __repr__ = __str__
+
+
+class ModelPromise(Promise):
+    """The promise of a shield that has a model of the plant: a polytope or a plan."""
+
+    action_names: tuple[str, ...]
+    disturbance_names: tuple[str, ...]
+    is_linear: ClassVar[bool] = True
+
+    if TYPE_CHECKING:  # Each is a field or a property of the subclass.
+
+        @property
+        def share(self) -> float | None: ...
+        @property
+        def contraction(self) -> float: ...
+
+    @property
+    @abstractmethod
+    def volume(self) -> float:
+        """The covered volume of the modelled states, in the user's units."""
+
+    @property
+    @abstractmethod
+    def has_memory(self) -> bool:
+        """Whether the right action depends on more than the present outputs."""
+
+    @property
+    @abstractmethod
+    def modelled(self) -> tuple[int, ...]:
+        """The positions of the states that the model predicts."""
+
+    @property
+    @abstractmethod
+    def free_inputs(self) -> int:
+        """The number of inputs that the shield may move on their own."""
+
+    @property
+    @abstractmethod
+    def polytope(self) -> "Certificate | None":
+        """The polytope that answers stateless calls: this shield itself, or one that stands beside it."""
+
+    def stacked(self, data: Transitions) -> Transitions:
+        """Return a log with its states as this shield's guard keeps them."""
+        return data
+
+    def figures(self) -> dict[str, Any]:
+        """Return the certificate for JSON output."""
+        return (
+            super().figures()
+            | {name: getattr(self, name) for name in ("contraction", "period", "volume", "share")}
+            | {"states": self.state_names, "actions": self.action_names, "disturbances": self.disturbance_names}
+            | {"findings": [vars(finding) for finding in self.findings]}
+            | {"noise": "gaussian" if self.grade == "proved" else "empirical"}
+            | ({} if self.polytope is None else {"facets": len(self.polytope.facets)})
+        )

@@ -9,14 +9,13 @@ import numpy as np
 from scipy import sparse
 
 from safe_shield.core.errors import DataError
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.critic_certificate import CriticCertificate
+from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.proof.file_layout import ADDED_IN, CERTIFICATE
-from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
-from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.plan.certificate import PlanCertificate
+from safe_shield.proof.polytope.certificate import Certificate
 
 _FORMAT, _VERSION = "safe-shield", 3
-ModelCertificate = Certificate | PlanCertificate | NonlinearCertificate
+ModelCertificate = Certificate | PlanCertificate
 AnyCertificate = ModelCertificate | CriticCertificate
 
 

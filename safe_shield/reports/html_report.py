@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 from safe_shield.core.files import PathLike, write_text
 from safe_shield.data.transitions import Transitions
-from safe_shield.proof.plan_certificate import PlanCertificate
 from safe_shield.reports.log_figures import (
     BLUE,
     MOST_SIGNALS,
@@ -23,7 +22,7 @@ from safe_shield.reports.log_figures import (
     tube_figure,
 )
 from safe_shield.reports.plots import covered_ranges, draw_sets, draw_states
-from safe_shield.runtime.plan.engine import PlanEngine
+from safe_shield.runtime.plan.linear import LinearEngine
 from safe_shield.runtime.polytope.engine import PolytopeEngine
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.audit import Audit, audit
@@ -105,12 +104,12 @@ def _shield_sections(shield: Shield, data: Transitions | None) -> list[str]:
         _limits_table(shield),
         _image(_sets_figure(shield, data), "The safe set and its covered part"),
     ]
-    if isinstance(shield.certificate, PlanCertificate) and isinstance(shield.engine, PlanEngine):
+    if isinstance(shield.engine, LinearEngine):
         parts += [
             "<h2>The tube</h2><p>Before an action passes, the shield plans how its backup controller would bring the "
             "plant to rest. The real plant will stray from that plan, so the plan keeps this far from the limits, and "
             "leaves this much of each input free for corrections. Moves that the log seldom shows get more.</p>",
-            _image(tube_figure(shield.certificate, shield.engine.tube), "The margins against the time ahead"),
+            _image(tube_figure(shield.engine.certificate, shield.engine.tube), "The margins against the time ahead"),
         ]
     return parts
 

@@ -7,11 +7,11 @@ from scipy import special
 
 from safe_shield.core.arrays import Array
 from safe_shield.data.transitions import Transitions
-from safe_shield.proof.plan_certificate import PlanCertificate
-from safe_shield.proof.tube import Tube
+from safe_shield.proof.plan.linear_certificate import LinearCertificate
+from safe_shield.proof.plan.tube import Tube
 from safe_shield.reports.plots import CERTIFIED, DANGER, SAFE, plain
+from safe_shield.runtime.engine import LogErrors
 from safe_shield.supervision.audit import Audit
-from safe_shield.supervision.log_errors import LogErrors
 
 BLUE, ORANGE = "#0072b2", "#e69f00"
 MOST_SIGNALS = 6
@@ -82,7 +82,7 @@ def residual_figure(data: Transitions, errors: LogErrors | None) -> Figure:
     return _with_legend(figure)
 
 
-def tube_figure(certificate: PlanCertificate, tube: Tube) -> Figure:
+def tube_figure(certificate: LinearCertificate, tube: Tube) -> Figure:
     """Draw the margin that each output and input keeps from its limits, against how far ahead a plan looks."""
     (p, m, _), names, scale = certificate.signals.counts, certificate.signal_names, certificate.signals.scale
     rows, signals = np.nonzero(certificate.signals.output_limits(certificate.request.safe_set)[0] == 1)

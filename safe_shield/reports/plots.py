@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -14,10 +14,7 @@ from safe_shield.core.files import PathLike, atomic_write
 from safe_shield.core.geometry import corners
 from safe_shield.core.obstacles import Ball, Obstacle, axes_of
 from safe_shield.design.polytope.multipliers import support_weights
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
-from safe_shield.proof.plan_certificate import PlanCertificate
-from safe_shield.runtime.plan_guard import Planning
+from safe_shield.proof.polytope.certificate import Certificate
 from safe_shield.runtime.shield import Shield
 
 SAFE, CERTIFIED, DANGER, PLAN = "#555555", "#009e73", "#c0392b", "#5b2c83"
@@ -56,11 +53,13 @@ def shadow(rows: Array, axes: tuple[int, int]) -> Array:
 
 def covered_ranges(shield: Shield) -> Array:
     """Return the least and greatest covered value of each state; for a plan, with the others at the equilibrium."""
-    if isinstance(shield.certificate, Certificate):
+    if shield.certificate.polytope is shield.certificate:
         return np.array(shield.certified_set.bounds())[:, : shield.safe_set.dim]
     ranges = _view(shield)
     for axis in range(shield.safe_set.dim):
-        points = _states_at(shield, (axis,), np.linspace(ranges[0, axis], ranges[1, axis], _LINE_POINTS)[:, None])
+        points = shield.engine.moved_states(
+            (axis,), np.linspace(ranges[0, axis], ranges[1, axis], _LINE_POINTS)[:, None]
+        )
         values = np.append(points[shield.covers(points), axis], _rest(shield)[axis])
         ranges[:, axis] = values.min(), values.max()
     return ranges
@@ -68,36 +67,15 @@ def covered_ranges(shield: Shield) -> Array:
 
 def _view(shield: Shield) -> Array:
     """Return the bounds of a plan shield's states as two rows, closed where they are open."""
-    certificate, ends = shield.certificate, np.array(shield.safe_set.bounds())
-    closed = _rest(shield) + np.array([[-1.0], [1.0]])
-    if isinstance(certificate, PlanCertificate):
-        signals, p = certificate.signals, len(certificate.signals.outputs)
-        closed[:, signals.outputs] = signals.origin[:p] + signals.scale[:p] * certificate.output_box()
-    elif isinstance(certificate, NonlinearCertificate):
-        axes, box = certificate.coordinates, certificate.state_box()
-        states = axes.observations(np.linspace(box[0], box[1] - 1e-9, _LINE_POINTS), _rest(shield))
-        closed[:, axes.observed] = np.array([states.min(axis=0), states.max(axis=0)])[:, axes.observed]
-    return np.where(np.isfinite(ends), ends, closed)
-
-
-def _states_at(shield: Shield, axes: tuple[int, ...], values: Array) -> Array:
-    """Return states with these values, and the equilibrium's elsewhere. A (cos, sin) pair stays on its circle."""
-    points, certificate = np.tile(_rest(shield), (len(values), 1)), shield.certificate
-    points[:, axes] = values
-    if isinstance(certificate, NonlinearCertificate):
-        for pair in zip(certificate.coordinates.picks, certificate.coordinates.sines, strict=True):
-            for moved, other in (pair, pair[::-1]) if pair[1] >= 0 else ():
-                if moved in axes and other not in axes:
-                    sizes = np.sqrt(np.maximum(1 - points[:, moved] ** 2, 0.0))
-                    points[:, other] = np.copysign(sizes, _rest(shield)[other])
-    return points
+    ends = np.array(shield.safe_set.bounds())
+    return np.where(np.isfinite(ends), ends, shield.engine.view())
 
 
 def _draw_slice(panel: Axes, shield: Shield, axes: tuple[int, int], plans: bool) -> None:
     """Draw the limits, the covered states and a few plans, in the plane of two states through the equilibrium."""
     low, high = _view(shield)[:, axes]
     across, up = np.meshgrid(*np.linspace(low - 0.06 * (high - low), high + 0.06 * (high - low), _GRID_POINTS).T)
-    points = _states_at(shield, axes, np.column_stack([across.ravel(), up.ravel()]))
+    points = shield.engine.moved_states(axes, np.column_stack([across.ravel(), up.ravel()]))
     if (excess := _excess(shield.safe_set, points)).max() > 0:
         panel.contour(across, up, excess.reshape(up.shape), [0], colors=SAFE, linestyles="--", zorder=3)
     panel.plot([], [], color=SAFE, linestyle="--", label="safe set")
@@ -124,12 +102,12 @@ def _excess(region: Obstacle, points: Array) -> Array:
 
 def _draw_plans(panel: Axes, shield: Shield, covered: Array, axes: tuple[int, int]) -> None:
     """Draw how the backup would bring the plant to rest, from the outermost covered states in several directions."""
-    assert isinstance(shield.engine, Planning)
+    engine: Any = shield.engine
     flat, angles = covered[:, axes], np.linspace(0.2, 0.2 + 2 * np.pi, _PLANS, endpoint=False)
     flat = (flat - flat.mean(axis=0)) / (np.ptp(flat, axis=0) + 1e-300)
     misses = np.abs(np.exp(1j * angles) - np.exp(1j * np.arctan2(flat[:, 1:], flat[:, :1])))
     for index, row in enumerate(np.unique((np.linalg.norm(flat, axis=1, keepdims=True) - 5 * misses).argmax(axis=0))):
-        path, label = shield.engine.plan_from(covered[row])[:, axes], "_" * (index > 0) + "plans, from the dot"
+        path, label = engine.plan_from(covered[row])[:, axes], "_" * (index > 0) + "plans, from the dot"
         panel.plot(*path.T, "-o", markevery=[0], markersize=3, color=PLAN, linewidth=1, zorder=4, label=label)
 
 
@@ -138,7 +116,8 @@ def shield_figure(shield: Shield, axes: tuple[int, int]) -> Figure:
     figure = Figure(figsize=(6.6, 5.6), layout="constrained")
     draw_sets(panel := figure.subplots(), shield, axes)
     panel.set_title(
-        "The other states are at the equilibrium" * (shield.safe_set.dim > 2 and shield.certificate.method == "plan")
+        "The other states are at the equilibrium"
+        * (shield.safe_set.dim > 2 and shield.certificate.polytope is not shield.certificate)
     )
     figure.legend(loc="outside lower center", ncols=4)
     return figure

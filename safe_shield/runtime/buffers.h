@@ -1,4 +1,4 @@
-/* How both kernels read NumPy arrays. */
+/* How the kernels read NumPy arrays. */
 #define PY_SSIZE_T_CLEAN
 #include <Python.h>
 
@@ -55,4 +55,11 @@ static inline void load(const Rows *rows, Py_ssize_t row, int width, double *int
     for (int j = 0; j < width; j++)
         into[j] = rows->type == 'f' ? ((const float *)rows->view.buf)[row * width + j]
                                     : ((const double *)rows->view.buf)[row * width + j];
+}
+
+static inline void store(Rows *rows, Py_ssize_t row, int width, const double *from) {
+    for (int j = 0; j < width; j++) {
+        if (rows->type == 'f') ((float *)rows->view.buf)[row * width + j] = (float)from[j];
+        else ((double *)rows->view.buf)[row * width + j] = from[j];
+    }
 }

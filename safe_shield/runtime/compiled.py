@@ -5,14 +5,16 @@ import warnings
 from typing import Any
 
 
-def _load(package: str) -> Any:
+def _load(module: str) -> Any:
     try:
-        return importlib.import_module(f"safe_shield.runtime.{package}._kernel")
+        return importlib.import_module(f"safe_shield.runtime.{module}")
     except ImportError:
         return None
 
 
-polytope, plan, nonlinear, critic = map(_load, ("polytope", "plan", "nonlinear", "critic"))
+polytope, plan, nonlinear, critic = map(
+    _load, ("polytope._kernel", "plan._linear", "plan._nonlinear", "critic._kernel")
+)
 if None in (polytope, plan, nonlinear, critic):
     warnings.warn(
         "safe-shield's C kernels were not built, so each step takes 10 to 300 times as long, and nonlinear models "

@@ -56,27 +56,3 @@ class Guard(Protocol):
 
     def restore(self, stored: dict[str, Any]) -> None:
         """Go on where a pickled guard of the same shield stopped, given its attributes as any release stored them."""
-
-
-class Engine(Protocol):
-    """The part of a shield that never changes. `low` and `high` bound every action that it returns."""
-
-    @property
-    def low(self) -> Array: ...
-    @property
-    def high(self) -> Array: ...
-
-    def guard(self, count: int) -> Guard:
-        """Return a guard for `count` plants."""
-
-    def resting_point(self) -> tuple[Array, Array]:
-        """Return a state well inside the limits, and the action that holds the plant there."""
-
-    def covers(self, states: Array) -> Array:
-        """Say from which states, at rest, the promise holds."""
-
-    def apply(self, states: Array, proposals: Array, out: Array, codes: Array, mode: str) -> None:
-        """Do as `Guard.act`, from these states and with no memory."""
-
-    def masks(self, states: Array) -> Array:
-        """Return which discrete actions pass unchanged at each state."""

@@ -2,40 +2,39 @@
  * reason for each constant. */
 #ifndef SAFE_SHIELD_SCREEN_H
 #define SAFE_SHIELD_SCREEN_H
-#include <math.h>
+#include "real.h"
 
 enum { SCREEN_CONFIRMED, SCREEN_STRIKES, SCREEN_GAP, SCREEN_LAST_SIZE, SCREEN_FIRST, SCREEN_SIZE };
 enum { READING_ACCEPTED, READING_REJECTED, READING_RESTARTS, READING_PERSISTS };
 enum { SCREEN_ARMED = 3, SCREEN_PATIENCE = 6, SCREEN_PROBATION = 100, SCREEN_ABSURD = 3 };
-enum { CODE_EXIT = 16, CODE_REJECTED = 128, CODE_PERSISTED = 128 | 32 }; /* codes.py */
-#define SCREEN_FORGIVEN 0.25
-#define SCREEN_ABSURD_STRIKE 0.25
+#define SCREEN_FORGIVEN REAL(0.25)
+#define SCREEN_ABSURD_STRIKE REAL(0.25)
 
 /* How far a reading lies from its prediction. */
 typedef struct {
-    double size; /* the largest error, as a multiple of its gate */
+    real size; /* the largest error, as a multiple of its gate */
     int absurd;
     int incomplete;
 } Miss;
 
 /* Adds one signal's error. It and its gate are in half-ranges, and NaN stands for a missing value. */
-static inline void add_miss(Miss *miss, double error, double gate) {
-    const double distance = fabs(error);
+static inline void add_miss(Miss *miss, real error, real gate) {
+    const real distance = fabs(error);
     miss->incomplete |= isnan(error) != 0;
     miss->absurd |= distance > SCREEN_ABSURD;
     if (distance > gate * miss->size) miss->size = distance / gate;
 }
 
 /* Notes that an episode starts. A model with memory has only guessed the past, so it must be confirmed again. */
-static inline void screen_start(double *screen, int has_memory) {
+static inline void screen_start(real *screen, int has_memory) {
     if (has_memory && screen[SCREEN_CONFIRMED] > 1) screen[SCREEN_CONFIRMED] = 1;
     screen[SCREEN_GAP] = 0;
     screen[SCREEN_LAST_SIZE] = 0;
     screen[SCREEN_FIRST] = 1;
 }
 
-static inline void accept_reading(double *screen, int large, int incomplete) {
-    double *confirmed = screen + SCREEN_CONFIRMED;
+static inline void accept_reading(real *screen, int large, int incomplete) {
+    real *confirmed = screen + SCREEN_CONFIRMED;
     if (incomplete) {
         screen[SCREEN_GAP] += 1;
         return;
@@ -49,8 +48,8 @@ static inline void accept_reading(double *screen, int large, int incomplete) {
 }
 
 /* Says what to do with a reading. `covered` is whether the promise covered the step, so that the model speaks for it. */
-static inline int screen_reading(double *screen, Miss miss, int covered) {
-    const double last = screen[SCREEN_LAST_SIZE];
+static inline int screen_reading(real *screen, Miss miss, int covered) {
+    const real last = screen[SCREEN_LAST_SIZE];
     const int repeats = last > 0 && miss.size > 1 && miss.size > last / 2;
     const int large = repeats || miss.size > 1 + screen[SCREEN_GAP];
     const int armed = screen[SCREEN_CONFIRMED] >= SCREEN_ARMED && (covered || last > 0);

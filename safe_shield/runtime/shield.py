@@ -1,6 +1,7 @@
 """The shield: a verified certificate, and the filter that keeps its promise."""
 
 import warnings
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -15,21 +16,19 @@ from safe_shield.core.files import PathLike, read_text, write_text
 from safe_shield.core.limits import MAX_SHIELD_BYTES
 from safe_shield.core.polytope import Polytope
 from safe_shield.proof import shield_file
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.critic_certificate import CriticCertificate, verify_critic
-from safe_shield.proof.nonlinear_certificate import verify_nonlinear
-from safe_shield.proof.plan_certificate import PlanCertificate
-from safe_shield.proof.plan_recheck import verify_plan
-from safe_shield.proof.recheck import require, verify
+from safe_shield.proof.critic.certificate import CriticCertificate, verify_critic
+from safe_shield.proof.plan.linear_certificate import LinearCertificate
+from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate, verify_nonlinear
+from safe_shield.proof.plan.recheck import verify_plan
+from safe_shield.proof.polytope.certificate import Certificate
+from safe_shield.proof.polytope.recheck import require, verify
 from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.critic.engine import CriticEngine
+from safe_shield.runtime.engine import Engine
 from safe_shield.runtime.export.writer import export
-from safe_shield.runtime.guard import Engine
-from safe_shield.runtime.nonlinear import local
-from safe_shield.runtime.nonlinear.engine import NonlinearEngine
-from safe_shield.runtime.plan.engine import PlanEngine
-from safe_shield.runtime.plan_guard import Planning
+from safe_shield.runtime.plan.linear import LinearEngine
+from safe_shield.runtime.plan.nonlinear import NonlinearEngine
 from safe_shield.runtime.polytope.engine import PolytopeEngine
 from safe_shield.runtime.stateless import PolytopeBesidePlan
 
@@ -80,19 +79,12 @@ class Shield:
     def __init__(self, certificate: AnyCertificate) -> None:
         shield_file.freeze(certificate)
         request, engine, beside = certificate.request, _verified_engine(certificate), None
-        if certificate.stateless is not None and isinstance(engine, Planning):
+        if certificate.stateless is not None:
             beside = PolytopeBesidePlan(certificate.stateless, engine)
         stateless = engine if beside is None else beside.polytope
         rest, action = stateless.resting_point()
-        parts: dict[str, Any] = {"_shortcuts": {}, "_stateless": stateless, "_beside": beside}
-        if isinstance(stateless, PolytopeEngine):
-            tables = stateless.tables
-            parts |= {
-                "certified_set": Polytope(tables.facets.T, 1 + tables.centre @ tables.facets),
-                "gain": tables.gain,
-            }
-            if not (request.sensors and request.sensors.period.any()):
-                parts["_shortcuts"] = stateless.shortcuts
+        shortcuts = {} if request.sensors and request.sensors.period.any() else stateless.shortcuts
+        parts: dict[str, Any] = {"_shortcuts": shortcuts, "_stateless": stateless, "_beside": beside}
         self.__dict__.update(
             parts,
             certificate=certificate,
@@ -171,18 +163,14 @@ class Shield:
 
     def allowed_actions(self, state: ArrayLike) -> Polytope:
         """Return the actions that pass unchanged at one certified state, apart from inputs that are held fixed."""
-        if not isinstance(engine := self._stateless, PolytopeEngine | NonlinearEngine):
-            raise UnanswerableError(
-                f"A {self.certificate.method} shield has no polytope of actions. Try one with ShieldLoop.step."
-            )
         point = self.certificate.request.unwrap(as_finite(state, "state", self.equilibrium.shape)[None])[0]
-        if isinstance(self.engine, NonlinearEngine) and not engine.covers(point[None])[0]:
-            engine = self.engine
-        if not engine.covers(point[None])[0]:
+        found = self._stateless.allowed_actions(point)
+        if found is None and self._beside is not None:
+            with suppress(UnanswerableError):
+                found = self.engine.allowed_actions(point)
+        if found is None:
             raise ValueError(f"no action is certified at {point.tolist()}, which is outside the certified set")
-        if isinstance(engine, NonlinearEngine):
-            return local.passing_box(engine, point, self.safe_action(point))
-        return Polytope(engine.tables.on_action.T, engine.tables.slack(point))
+        return found
 
     def action_masks(self, state: ArrayLike) -> Array:
         """Return which discrete actions pass unchanged, for one state or a batch."""
@@ -199,14 +187,20 @@ class Shield:
         """Write the shield as versioned JSON, atomically."""
         write_text(path, self._text())
 
-    def export_c(self, folder: PathLike) -> dict[str, int]:
+    def export_c(self, folder: PathLike, name: str = "shield", single: bool = False) -> dict[str, int]:
         """Write the shield as C99 that needs only libm: `shield.h`, `shield.c`, and test vectors in `shield_test.c`.
 
-        Returns the bytes of constants and of memory, and a bound on the multiply-adds of one step.
+        Args:
+            name: takes the place of "shield" in the files, symbols and macros, so that several link into one program.
+            single: use `float` throughout, with margins that cover its rounding and a budget for the work of a step.
+
+        Returns:
+            The bytes of constants and of memory, and bounds on the multiply-adds and instructions of one step.
+
+        Raises:
+            InfeasibleError: if the margins cannot hold single precision. The folder is then as it was.
         """
-        if isinstance(self.certificate, CriticCertificate):
-            raise UnanswerableError("A critic shield cannot be exported as C. Run it frozen, which needs no torch.")
-        return export(self.certificate, self.engine, folder)
+        return export(self.engine, folder, name, single=bool(single))
 
     @classmethod
     def load(cls, path: PathLike) -> "Shield":
@@ -230,13 +224,8 @@ class Shield:
 
         def __getattr__(self, name: str) -> Any:
             if name in ("certified_set", "gain"):
-                if isinstance(self.engine, NonlinearEngine) and not self.engine.has_memory:
-                    derive = local.linear_gain if name == "gain" else local.inner_polytope
-                    return self.__dict__.setdefault(name, derive(self.certificate, self.engine))
-                raise UnanswerableError(
-                    f"A {self.certificate.method} shield has no {name}. Ask covers(states) where its promise holds "
-                    'and ShieldLoop.step for actions, or learn with method="polytope".'
-                )
+                derive = self._stateless.linear_gain if name == "gain" else self._stateless.certified_set
+                return self.__dict__.setdefault(name, derive())
             raise AttributeError(f"a Shield has no attribute {name!r}")
 
     def __setattr__(self, name: str, value: Any) -> None:
@@ -256,26 +245,24 @@ class Shield:
         return f"Shield({certificate.grade}, {certificate.method}, risk={certificate.risk:.3g})"
 
 
+# For each kind of certificate: its recheck, and its engine, which also takes whatever the recheck derives.
+_KINDS: dict[type, tuple[Any, Any]] = {
+    Certificate: (verify, PolytopeEngine),
+    LinearCertificate: (verify_plan, LinearEngine),
+    NonlinearCertificate: (verify_nonlinear, NonlinearEngine),
+    CriticCertificate: (verify_critic, CriticEngine),
+}
+
+
 def _verified_engine(certificate: AnyCertificate) -> Engine:
-    if isinstance(certificate, Certificate):
-        verify(certificate)
-        return PolytopeEngine(certificate)
-    if isinstance(certificate, CriticCertificate):
-        verify_critic(certificate)
-        return CriticEngine(certificate)
     if (polytope := certificate.stateless) is not None:
         verify(polytope)
-        own, other = certificate.request, polytope.request
-        alike = (own.action_set, own.discrete, own.safe_set.dim) == (
-            other.action_set,
-            other.discrete,
-            other.safe_set.dim,
+        own, other = (
+            (each.action_set, each.discrete, each.safe_set.dim) for each in (certificate.request, polytope.request)
         )
-        require(alike, "the polytope beside the plan is that of another plant")
-    if isinstance(certificate, PlanCertificate):
-        return PlanEngine(certificate, *verify_plan(certificate))
-    verify_nonlinear(certificate)
-    return NonlinearEngine(certificate)
+        require(own == other, "the polytope beside the plan is that of another plant")
+    recheck, engine = _KINDS[type(certificate)]
+    return engine(certificate, *recheck(certificate) or ())
 
 
 def shield_from_json(text: str, name: str) -> Shield:

@@ -4,9 +4,9 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.models.diagnostics import HELD_OUT, NONLINEAR
-from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.polytope.certificate import Certificate
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
-from safe_shield.runtime.plan_guard import Planning
+from safe_shield.runtime.engine import Engine
 from safe_shield.runtime.polytope.engine import PolytopeEngine
 
 
@@ -17,9 +17,9 @@ class PolytopeBesidePlan:
     For discrete actions it then gives all of them, since agents pair a state's mask with a wrapper that runs the plan.
     """
 
-    def __init__(self, certificate: Certificate, plan: Planning) -> None:
+    def __init__(self, certificate: Certificate, plan: Engine) -> None:
         self.polytope = PolytopeEngine(certificate)
-        self._plan = None if plan.has_memory or certificate.has_memory else plan
+        self._plan = None if plan.certificate.has_memory or certificate.has_memory else plan
         self._serves_outside = any(finding.kind in (NONLINEAR, HELD_OUT) for finding in certificate.findings)
         self._serves_all = self._serves_outside and certificate.request.discrete and self._plan is not None
 

@@ -1,10 +1,6 @@
 """An alarm that may be watched at every step without raising its rate of false alarms."""
 
-FALSE_ALARM_RATE = 1e-3
-# The plant's rate of surprises after a change is guessed to be `risk` to one of these powers.
-_POWERS = (0.8, 0.5, 0.2, 0.05)
-# Half of the prior weight on when the change comes lies within this many steps.
-_HALF_LIFE = 1e4
+from safe_shield.runtime.alarm_rates import FALSE_ALARM_RATE, HALF_LIFE, likelihood_ratios
 
 
 class Alarm:
@@ -16,10 +12,8 @@ class Alarm:
     """
 
     def __init__(self, risk: float) -> None:
-        rates = [risk**power for power in _POWERS]
-        self._surprised = [rate / risk for rate in rates]
-        self._quiet = [(1 - rate) / (1 - risk) for rate in rates]
-        self._evidence = [0.0] * len(rates)
+        self._surprised, self._quiet = zip(*likelihood_ratios(risk), strict=True)
+        self._evidence = [0.0] * len(self._quiet)
         self._steps = 0
         self._pending = 0
         self.fired = False
@@ -38,7 +32,7 @@ class Alarm:
         """
         quiet, self._pending = self._pending, 0
         self._steps += quiet + 1
-        weight = _HALF_LIFE / ((self._steps + _HALF_LIFE - 1) * (self._steps + _HALF_LIFE))
+        weight = HALF_LIFE / ((self._steps + HALF_LIFE - 1) * (self._steps + HALF_LIFE))
         self._evidence = [
             (evidence * decay**quiet + weight * (1 - decay ** (quiet + 1)) / (1 - decay)) * jump if decay < 1 else 0.0
             for evidence, decay, jump in zip(self._evidence, self._quiet, self._surprised, strict=True)

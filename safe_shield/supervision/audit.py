@@ -10,8 +10,8 @@ from safe_shield.core.errors import DataError
 from safe_shield.data.transitions import Transitions, check_units, same_period, with_arrays
 from safe_shield.models.diagnostics import LEVEL
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
+from safe_shield.runtime.engine import LogErrors
 from safe_shield.runtime.shield import Shield
-from safe_shield.supervision.log_errors import LogErrors, log_errors
 
 _LISTED = 5
 
@@ -109,7 +109,7 @@ def audit(shield: Shield, data: Transitions) -> Audit:
     violations = int((~certificate.request.stated_limits.contains(data.next_states)).sum())
     actions, codes = _replay(shield, data)
     codes[~certificate.request.sees(data.states) | (certificate.grade == "doubtful")] |= UNCERTIFIED
-    return Audit(log_errors(shield, data), actions, codes, violations, certificate.risk)
+    return Audit(shield.engine.log_errors(data), actions, codes, violations, certificate.risk)
 
 
 def _replay(shield: Shield, data: Transitions) -> tuple[Array, Array]:

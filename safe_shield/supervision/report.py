@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from safe_shield.models.measured_errors import rate_bound
+from safe_shield.models.plan.measured_errors import rate_bound
 
 _COUNTS: tuple[str, ...] = (
     "steps",

@@ -25,7 +25,6 @@ from safe_shield.runtime.codes import (
     VIOLATION,
 )
 from safe_shield.runtime.guard import Guard, Past
-from safe_shield.runtime.plan_guard import Planning
 from safe_shield.runtime.shield import MODES, Shield
 from safe_shield.supervision.alarm import Alarm
 from safe_shield.supervision.readings import DoubtfulViolations, breaks_stated_limits
@@ -68,7 +67,7 @@ class Supervisor:
         self._memory = Memory(as_count(memory, "memory", 0), count, self.states.shape[1], shield.action_set.dim)
         if self._refit_every and not memory:
             raise ValueError("refit_every needs a memory of at least one transition")
-        self.alarm = Alarm(min(shield.certificate.risk, 0.5))
+        self.alarm = Alarm(shield.certificate.risk)
         self.codes = np.zeros((count, 1), np.uint8)
         self._actions = np.zeros((count, len(shield.equilibrium_action)))
         self._tally, self._awaited = [0] * COUNT, False
@@ -287,7 +286,7 @@ class Supervisor:
     def _guard_for(self, shield: Shield) -> Guard:
         """Return a guard that keeps the limits in force."""
         engine, limits = shield.engine, self._guard.limits
-        if isinstance(engine, Planning) and limits != shield.certificate.request.limits:
+        if limits != shield.certificate.request.limits:
             engine = engine.with_limits(limits)
         return engine.guard(len(self.states))
 

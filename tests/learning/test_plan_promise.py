@@ -28,7 +28,8 @@ def test_each_rig_is_held_near_its_limit_and_never_past_it(name):
 )
 def test_delay_and_rounding_cause_no_violation(seed, delay, rounding, mode):
     rig = lag_rig(delay=delay, rounding=rounding)
-    found = rig.attack(quiet_shield(rig.log(seed), *rig.sets(), method="plan"), 4000, seed, mode=mode)
+    shield = quiet_shield(rig.log(seed), *rig.sets(), method="plan")
+    found = rig.attack(shield, 4000, seed, loop=ss.ShieldLoop(shield, mode=mode))
     assert found["violations"] == 0
     assert found["hold"] > 0.8
 

@@ -6,7 +6,7 @@ import pytest
 import safe_shield as ss
 from safe_shield.core import geometry
 from safe_shield.design.polytope import multipliers
-from safe_shield.proof.recheck import verify
+from safe_shield.proof.polytope.recheck import verify
 from tests.support import DI, INTEGRATOR, box, shield_of
 
 FORGERIES = {

@@ -22,9 +22,9 @@ def test_released_calls_still_bind(name):
     if (released := INTERFACE["names"][name]) is None:
         return
     now = [[p.name, p.kind.name, p.default is p.empty] for p in inspect.signature(found).parameters.values()]
-    positional = [each for each in released if each[1].startswith("POSITIONAL")]
-    assert now[: len(positional)] == positional
-    assert all(each in now for each in released)
+    positional = [each[:2] for each in released if each[1].startswith("POSITIONAL")]
+    assert [each[:2] for each in now[: len(positional)]] == positional
+    assert all(each[:2] in [other[:2] for other in now] for each in released)
     assert all(each in released for each in now if each[2])
 
 

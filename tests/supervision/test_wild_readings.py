@@ -70,6 +70,7 @@ def test_a_wild_reading_is_a_missing_one(kind, value, steps, any_kernel):
 
 
 def test_without_the_screen_one_wild_reading_leads_outside(monkeypatch):
+    plant_and_shield("plan")  # Other tests share it, so it is built before the screen is taken away.
     monkeypatch.setattr(screen, "_GATES", dict.fromkeys(screen._GATES, (1e9, 1e9)))
     assert run("plan", replaced(-999.0, [60]), rebuild=lambda shield: ss.Shield(shield.certificate))[2] > 0
 

@@ -19,6 +19,8 @@ _BATCH = 192
 _FIRST_ROWS, _ROWS_TO_RESUME = 48, 2000
 # There is one update for each step at first. The steps between updates then grow by one in so many, up to a limit.
 _SLOWING, _MOST_STEPS_PER_UPDATE = 1500, 32
+# While violations pass the ceiling, there are up to this many times more updates.
+_HASTE = 4
 # A step of a large batch of envs counts as only so many toward the age and the updates. Otherwise thousands of envs
 # would end the critic's youth before it had been trained at all.
 _MOST_COUNTED_ENVS = 16
@@ -113,7 +115,8 @@ class Learner:
 
     def _train(self, steps: int) -> None:
         settings, module = self._settings, require_torch()
-        self._owed += steps / min(1 + settings.age / _SLOWING, _MOST_STEPS_PER_UPDATE)
+        interval = min(1 + settings.age / _SLOWING, _MOST_STEPS_PER_UPDATE)
+        self._owed += steps / max(interval / (1 + (_HASTE - 1) * settings.care), 1.0)
         count, self._owed = int(self._owed), self._owed % 1
         if not count:
             return

@@ -6,8 +6,8 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import InfeasibleError
-from safe_shield.proof.closed_loop import ClosedLoop
-from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.plan.closed_loop import ClosedLoop
+from safe_shield.proof.plan.linear_certificate import LinearCertificate
 
 
 class UnsupportedRiskError(InfeasibleError):
@@ -35,7 +35,7 @@ class Miss:
         return float(self.loads.max())
 
 
-def no_room(draft: PlanCertificate, miss: Miss, *, measured: bool) -> InfeasibleError:
+def no_room(draft: LinearCertificate, miss: Miss, *, measured: bool) -> InfeasibleError:
     """Name the limit that the tube overfills most, and the largest part of that tube."""
     (p, m, q), row, names = draft.signals.counts, int(miss.loads.argmax()), draft.signal_names
     first_input = len(miss.room) - m
@@ -58,7 +58,7 @@ def no_room(draft: PlanCertificate, miss: Miss, *, measured: bool) -> Infeasible
     )
 
 
-def no_stable_backup(draft: PlanCertificate) -> InfeasibleError:
+def no_stable_backup(draft: LinearCertificate) -> InfeasibleError:
     """Name the output that carries most of the mode which no input steadies."""
     model, (p, m, _) = draft.model, draft.signals.counts
     n, transition = model.filters.size, model.transition()
@@ -72,7 +72,7 @@ def no_stable_backup(draft: PlanCertificate) -> InfeasibleError:
     )
 
 
-def unsure_backup(draft: PlanCertificate) -> InfeasibleError:
+def unsure_backup(draft: LinearCertificate) -> InfeasibleError:
     """Name the input whose effect the log shows least."""
     model, (p, m, _) = draft.model, draft.signals.counts
     n = model.filters.size

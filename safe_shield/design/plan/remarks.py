@@ -11,12 +11,11 @@ from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.models.diagnostics import SMALL_SET, Finding
+from safe_shield.models.plan.signals import Signals
 from safe_shield.models.request import Request
-from safe_shield.models.signals import Signals
-from safe_shield.proof.nonlinear_certificate import NonlinearCertificate
-from safe_shield.proof.plan_certificate import PlanCertificate
+from safe_shield.proof.plan.certificate import PlanCertificate
 
-_Measured = TypeVar("_Measured", PlanCertificate, NonlinearCertificate)
+_Measured = TypeVar("_Measured", bound=PlanCertificate)
 
 
 def with_its_risk(certificate: _Measured, why: str) -> _Measured:

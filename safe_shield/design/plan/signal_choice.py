@@ -17,9 +17,9 @@ from safe_shield.models.excitation import (
     resolution,
     trusted_reach,
 )
+from safe_shield.models.plan.signals import ANYWHERE, Signals
 from safe_shield.models.request import Request, checked_bounds
 from safe_shield.models.scaling import choose_scaling
-from safe_shield.models.signals import ANYWHERE, Signals
 from safe_shield.models.sources import LinearModel, Source, plant_names
 
 # A goal changes on at most this share of steps, and then by at least this share of its range.

@@ -1,5 +1,6 @@
 """Choose the memory of the model, so that the user picks no order, filter or delay."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -7,9 +8,11 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import MAX_MEMORY_STATES
 from safe_shield.data.history import chain_positions
-from safe_shield.models.filters import Filters
-from safe_shield.models.memory_model import DEPENDENT, NOISE_FLOOR
+from safe_shield.models.plan.filters import Filters
+from safe_shield.models.plan.memory_model import DEPENDENT, NOISE_FLOOR
 
+Features = Callable[[Filters, Array], Array]
+# The candidates are spaced so that each has about 1.5 times the time constant, or the length, of the one before.
 _POLES = (0.0, 0.3, 0.5, 0.65, 0.77, 0.85, 0.9, 0.935, 0.96, 0.975, 0.987, 0.994)
 _DELAYS = (0, 1, 2, 3, 4, 6, 8, 11, 15, 20, 26, 33, 41, 50, 64)
 _MAX_DEPTH = 6
@@ -28,10 +31,21 @@ def prior_weight(filters: Filters) -> float:
 
 
 def choose_filters(
-    outputs: Array, inputs: Array, targets: Array, starts: Array, *, needs_lag: bool, least_delay: int = 0
+    outputs: Array,
+    inputs: Array,
+    targets: Array,
+    starts: Array,
+    *,
+    needs_lag: bool,
+    least_delay: int = 0,
+    features: Features | None = None,
+    most_states: int = MAX_MEMORY_STATES,
 ) -> list[Filters]:
-    """Return the best structure by BIC, followed by simpler ones. There is none if the signals move in lockstep."""
-    contest = _Contest(outputs, inputs, targets, starts, needs_lag, least_delay)
+    """Return the best structure by BIC, followed by simpler ones. There is none if the signals move in lockstep.
+
+    `features` makes further columns of a structure's regressors, which stand in for the terms of a nonlinear model.
+    """
+    contest = _Contest(outputs, inputs, targets, starts, needs_lag, least_delay, features, most_states)
     best = Filters(outputs.shape[1], inputs.shape[1], 0.0, 0, max(int(needs_lag), least_delay))
     contest.enter(best)
     for _ in range(3):
@@ -55,7 +69,15 @@ class _Contest:
     """Compares structures on the same rows: those at which even the slowest has settled."""
 
     def __init__(
-        self, outputs: Array, inputs: Array, targets: Array, starts: Array, needs_lag: bool, least_delay: int
+        self,
+        outputs: Array,
+        inputs: Array,
+        targets: Array,
+        starts: Array,
+        needs_lag: bool,
+        least_delay: int,
+        features: Features | None,
+        most_states: int,
     ) -> None:
         self._log, self._targets, positions = (outputs, inputs, starts), targets, chain_positions(starts)
         self._patience = min(int(np.quantile(positions, 0.4 if starts.sum() >= 5 else 0.2)), 1500)
@@ -63,7 +85,7 @@ class _Contest:
         rows = np.flatnonzero(positions >= self._patience)
         most = max(int(_EFFORT / (4 * (outputs.shape[1] + inputs.shape[1]) + 20) ** 2), _LEAST_ROWS)
         self._rows = rows[:: max(-(-len(rows) // most), 1)]
-        self._needs_lag = needs_lag
+        self._needs_lag, self._features, self._most_states = needs_lag, features, most_states
         self._misfits: dict[Filters, float] = {}
 
     def enter(self, filters: Filters) -> float:
@@ -91,13 +113,16 @@ class _Contest:
 
     def _misfit(self, filters: Filters) -> float:
         size, count, has_memory = filters.size + filters.inputs, len(self._rows), filters.size > filters.outputs
-        too_rich = filters.size > MAX_MEMORY_STATES or _ROWS_PER_COEFFICIENT * size > count
+        too_rich = filters.size > self._most_states or _ROWS_PER_COEFFICIENT * size > count
         unfit = (too_rich if has_memory else self._needs_lag) or filters.delay < self._least_delay
         if unfit or filters.settling > self._patience or count <= size + filters.outputs:
             return np.inf
-        both = np.hstack([filters.regressors(*self._log)[self._rows], self._targets[self._rows]])
+        regressors = filters.regressors(*self._log)[self._rows]
+        more = [] if self._features is None else [self._features(filters, regressors)]
+        both = np.hstack([regressors, *more, self._targets[self._rows]])
         root = np.linalg.qr(both - both.mean(axis=0), mode="r") / np.sqrt(count)
         if np.abs(np.diag(root)[:size]).min() < (30 * NOISE_FLOOR if has_memory else DEPENDENT):
             return np.inf
-        covariance = root[size:, size:].T @ root[size:, size:] + (10 * NOISE_FLOOR) ** 2 * np.eye(filters.outputs)
+        errors = root[-filters.outputs :, -filters.outputs :]
+        covariance = errors.T @ errors + (10 * NOISE_FLOOR) ** 2 * np.eye(filters.outputs)
         return count * float(np.linalg.slogdet(covariance)[1])

@@ -10,9 +10,9 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.geometry import analytic_centre, deepest_point
 from safe_shield.core.limits import DESIGN_PADDING
-from safe_shield.models.data_region import Limits
 from safe_shield.models.error_set import ErrorSet
-from safe_shield.models.regression import Fit
+from safe_shield.models.polytope.data_region import Limits
+from safe_shield.models.polytope.regression import Fit
 
 _NEGLIGIBLE = 1e-9
 

@@ -7,7 +7,7 @@ from safe_shield.design.polytope.multipliers import support_weights
 from safe_shield.models.diagnostics import BEYOND_THE_LOG, Finding, small_share
 from safe_shield.models.excitation import trusted_reach
 from safe_shield.models.sources import Source
-from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.polytope.certificate import Certificate
 
 # Where a limit is missing, the design itself ends the set at about this many times the logged range.
 _OPEN_REACH = 4.2

@@ -8,8 +8,8 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.geometry import rounding_map, unit_rays
 from safe_shield.core.limits import RANK_TOLERANCE
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.recheck import obligations
+from safe_shield.proof.polytope.certificate import Certificate
+from safe_shield.proof.polytope.recheck import obligations
 
 _MOST_ROWS = 20_000
 _MOST_TERMS = 300

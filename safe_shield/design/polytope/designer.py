@@ -15,16 +15,16 @@ from safe_shield.design.polytope.growth import grow
 from safe_shield.design.polytope.multipliers import multipliers
 from safe_shield.design.polytope.precautions import Precautions
 from safe_shield.design.polytope.synthesis import Synthesis
-from safe_shield.models.data_region import user_limits
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.excitation import usual_need
-from safe_shield.models.regression import Fit, fit_plant
+from safe_shield.models.polytope.data_region import user_limits
+from safe_shield.models.polytope.regression import Fit, fit_plant
+from safe_shield.models.polytope.uncertainty import Evidence, bound_uncertainty, gather_evidence
 from safe_shield.models.request import Request, checked_bounds
 from safe_shield.models.scaling import choose_scaling
 from safe_shield.models.sources import Empirical, Source, plant_names
-from safe_shield.models.uncertainty import Evidence, bound_uncertainty, gather_evidence
-from safe_shield.proof.certificate import Certificate, Grown
-from safe_shield.proof.recheck import obligations, verify
+from safe_shield.proof.polytope.certificate import Certificate, Grown
+from safe_shield.proof.polytope.recheck import obligations, verify
 
 # Unless actions are known to be single precision, the origin must not change the design: this covers one near zero.
 _LEAST_ROUNDING = 1e-6

@@ -12,7 +12,7 @@ from safe_shield.core.errors import ShieldError
 from safe_shield.core.geometry import centred_volume, corners
 from safe_shield.core.limits import SOLVER_TOLERANCE
 from safe_shield.design.polytope.control_problem import ControlProblem
-from safe_shield.proof.certificate import Grown
+from safe_shield.proof.polytope.certificate import Grown
 
 _FIRST_DEPTH = 0.008
 _DEPTH_RATIO = 4.0

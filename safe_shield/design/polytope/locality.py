@@ -12,9 +12,9 @@ from safe_shield.design.polytope.curvature import Curvature
 from safe_shield.design.polytope.designer import Designer, Draft
 from safe_shield.design.polytope.precautions import Precautions
 from safe_shield.models.diagnostics import Finding
-from safe_shield.models.regression import residuals
+from safe_shield.models.polytope.regression import residuals
 from safe_shield.models.scaling import Scaling
-from safe_shield.proof.certificate import Certificate
+from safe_shield.proof.polytope.certificate import Certificate
 
 # The set reaches at most this many times the logged range.
 _STATE_REACH = 2.0

@@ -9,9 +9,9 @@ from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.diagnostics import HEAVY_TAILS, Finding
 from safe_shield.models.empirical_tails import tail_widening
+from safe_shield.models.polytope.uncertainty import Evidence, Uncertainty
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Gaussian
-from safe_shield.models.uncertainty import Evidence, Uncertainty
 
 # Margins make up for inputs of up to this many times the logged range. Past that, a plan keeps more room.
 _COVERED_REACH = 1.1

@@ -10,9 +10,9 @@ from safe_shield.design.polytope.contractive_set import cap_error
 from safe_shield.design.polytope.control_problem import ControlProblem
 from safe_shield.design.polytope.gain_score import GainScore
 from safe_shield.design.polytope.gain_search import FEASIBLE_LOAD, Candidate
-from safe_shield.models.regression import Fit
+from safe_shield.models.polytope.regression import Fit
+from safe_shield.models.polytope.uncertainty import Uncertainty
 from safe_shield.models.request import Request
-from safe_shield.models.uncertainty import Uncertainty
 
 _SWAMPED = 0.3
 

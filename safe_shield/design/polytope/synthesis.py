@@ -13,10 +13,10 @@ from safe_shield.design.polytope import gain_search
 from safe_shield.design.polytope.contractive_set import contractive_set
 from safe_shield.design.polytope.control_problem import ControlProblem, pose
 from safe_shield.design.polytope.refusal import check_stabilisable, refuse
-from safe_shield.models.data_region import DataRegion, Limits, fitted_ladder, round_ladder, with_data_region
-from safe_shield.models.regression import Fit
+from safe_shield.models.polytope.data_region import DataRegion, Limits, fitted_ladder, round_ladder, with_data_region
+from safe_shield.models.polytope.regression import Fit
+from safe_shield.models.polytope.uncertainty import Uncertainty
 from safe_shield.models.request import Request
-from safe_shield.models.uncertainty import Uncertainty
 
 # A wider data region leaves the agent more actions, so a narrower one must win by this much log-volume.
 _NARROWER_MUST_GAIN = 0.03

@@ -13,10 +13,7 @@ VECTORISED static void act_all(const Critic *c, Rows *rows, float *features) {
         const double *excess = (const double *)rows[EXCESS].view.buf + row * excess_width;
         load(rows + PROPOSALS, row, c->actions, proposal);
         critic_act(c, state, excess, proposal, out, (double *)rows[NOTED].view.buf + row * NOTES, features);
-        for (int i = 0; i < c->actions; i++) {
-            if (rows[OUT].type == 'f') ((float *)rows[OUT].view.buf)[row * c->actions + i] = (float)out[i];
-            else ((double *)rows[OUT].view.buf)[row * c->actions + i] = out[i];
-        }
+        store(rows + OUT, row, c->actions, out);
     }
 }
 

@@ -5,18 +5,25 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.core.errors import UnanswerableError
+from safe_shield.core.errors import DataError, UnanswerableError
 from safe_shield.core.obstacles import StateLimits
-from safe_shield.proof.critic_certificate import CriticCertificate
+from safe_shield.data.transitions import Transitions
+from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.runtime.critic.filter import CriticFilter, resting_action
 from safe_shield.runtime.critic.numpy_kernel import CODE
+from safe_shield.runtime.engine import Engine, LogErrors
+from safe_shield.runtime.export.critics import critic_source
+from safe_shield.runtime.export.source import Source
 from safe_shield.runtime.guard import Past
 
 
-class CriticEngine:
+class CriticEngine(Engine):
     """Filters with the present margins unknown, which the critic is also trained for."""
 
+    certificate: CriticCertificate
+
     def __init__(self, certificate: CriticCertificate) -> None:
+        self.certificate = certificate
         (self.low, self.high), self.limits = certificate.request.action_set.bounds(), certificate.request.limits
         networks, events = certificate.networks, certificate.has_events
         self._filter = CriticFilter(networks, certificate.settings, self.low, self.high, has_events=events)
@@ -41,6 +48,14 @@ class CriticEngine:
     def masks(self, states: Array) -> Array:
         """Return which discrete actions pass unchanged at each state."""
         return self._filter.masks(states, self._unknown(states))
+
+    def log_errors(self, data: Transitions) -> LogErrors:
+        raise DataError(
+            "A critic has no margins to hold a log against.", "Run it in a wrapper, and read risk_report()."
+        )
+
+    def source(self, *, single: bool) -> Source:
+        return critic_source(self, self._filter)
 
     def _unknown(self, states: Array) -> Array:
         return np.full((len(states), len(self._filter.networks.units) or 1), np.nan)

@@ -30,7 +30,7 @@ class CriticFilter:
         header = len(nets.offset), len(nets.units), nets.actions, self._has_events
         levels = own.caution, own.level, own.threshold, own.share, own.reach
         parts = header, levels, self.low, self.high, self.rest, nets.offset, nets.spread, nets.units
-        self._frame = np.concatenate(parts, dtype=np.float64)
+        self.frame = np.concatenate(parts, dtype=np.float64)
 
     def scaled(self, actions: Array) -> Array:
         """Return actions as the critic takes them: from -1 to 1, or for discrete ones their index."""
@@ -49,7 +49,7 @@ class CriticFilter:
             out[...], notes = numpy_kernel.blend(nets, self.settings, box, self._has_events, states, excess, proposals)
         else:
             notes = np.empty((len(states), NOTES))
-            compiled.critic.act(self._frame, nets.critic, nets.backup, states, excess, proposals, out, notes)
+            compiled.critic.act(self.frame, nets.critic, nets.backup, states, excess, proposals, out, notes)
         return notes
 
     def ratings(self, states: Array, excess: Array) -> Array:

@@ -2,29 +2,32 @@
  * does the same, and models/critic/networks.py says what the weights are. */
 #ifndef SAFE_SHIELD_CRITIC_SEARCH_H
 #define SAFE_SHIELD_CRITIC_SEARCH_H
-#include <math.h>
-#include <string.h>
+#include "../real.h"
 
-enum { CRITIC_WIDTH = 128, BACKUP_WIDTH = 64, MOST_ACTIONS = 128, MOST_MARGINS = 1000, POINTS = 8 };
+enum { CRITIC_WIDTH = 128, BACKUP_WIDTH = 64, POINTS = 8 };
+#ifdef SHIELD_MARGINS /* An export knows its sizes. */
+enum { MOST_ACTIONS = SHIELD_ACTIONS, MOST_MARGINS = SHIELD_MARGINS };
+#else
+enum { MOST_ACTIONS = 128, MOST_MARGINS = 1000 };
+#endif
 enum { NOTE_CODE, NOTE_MEAN, NOTE_SCALE, NOTE_SCORE, NOTES };
-enum { CRITIC_CHANGED = 1, CRITIC_UNCERTIFIED = 2, CRITIC_FALLBACK = 4 }; /* codes.py */
-#define LOWEST_MARGIN -1.5
-#define HIGHEST_MARGIN 1.0
-#define FARTHEST_STATE 8.0
-#define LOWEST_LOG_SCALE -5.0
-#define LOGITS_PER_MARGIN 4.0
+#define LOWEST_MARGIN REAL(-1.5)
+#define HIGHEST_MARGIN REAL(1.0)
+#define FARTHEST_STATE REAL(8.0)
+#define LOWEST_LOG_SCALE REAL(-5.0)
+#define LOGITS_PER_MARGIN REAL(4.0)
 
 typedef struct {
     int states, margins, actions, has_events;
-    double caution, level, threshold, share, reach;
-    const double *low, *high, *rest, *offset, *spread, *units;
+    real caution, level, threshold, share, reach;
+    const real *low, *high, *rest, *offset, *spread, *units;
     const float *critic, *backup;
 } Critic;
 
 enum { CRITIC_HEADER = 9 };
 
 /* Points `c` into a packed frame, and returns its length. */
-static inline long critic_open(Critic *c, const double *frame) {
+static inline long critic_open(Critic *c, const real *frame) {
     c->states = (int)frame[0];
     c->margins = (int)frame[1];
     c->actions = (int)frame[2];
@@ -42,8 +45,6 @@ static inline long critic_open(Critic *c, const double *frame) {
     c->units = c->spread + c->states;
     return (long)(c->units + c->margins - frame);
 }
-
-static inline double clamp(double x, double low, double high) { return x < low ? low : x > high ? high : x; }
 
 /* sums += values @ rows */
 static inline void accumulate(float *restrict sums, int width, const float *restrict values, int count, const float *restrict rows) {
@@ -73,36 +74,30 @@ static inline void finish_network(float *first, int width, const float *second, 
 }
 
 /* Writes the networks' inputs. Margins that are not known are 0. */
-static inline void put_features(const Critic *c, const double *state, const double *excess, float *features) {
+static inline void put_features(const Critic *c, const real *state, const real *excess, float *features) {
     const int known = !c->margins || !isnan(excess[0]);
     for (int i = 0; i < c->states; i++) {
-        const double scaled = (state[i] - c->offset[i]) / c->spread[i];
-        features[i] = isnan(scaled) ? 0 : (float)clamp(scaled, -FARTHEST_STATE, FARTHEST_STATE);
+        const real scaled = (state[i] - c->offset[i]) / c->spread[i];
+        features[i] = isnan(scaled) ? 0 : (float)clip(scaled, -FARTHEST_STATE, FARTHEST_STATE);
     }
     for (int i = 0; i < c->margins; i++) {
-        const double margin = known ? clamp(excess[i] / c->units[i], LOWEST_MARGIN, HIGHEST_MARGIN) : 0;
+        const real margin = known ? clip(excess[i] / c->units[i], LOWEST_MARGIN, HIGHEST_MARGIN) : 0;
         features[c->states + i] = (float)margin;
     }
     features[c->states + c->margins] = (float)known;
 }
 
-/* Rates a scaled action, given what the features add to the critic's first layer. It is allowed if its score is at most 0. */
-static inline void rate(const Critic *c, const float *of_state, const float *margins, const double *action, double *notes) {
-    const int inputs = c->states + c->margins + 1;
-    float first[CRITIC_WIDTH], scaled[MOST_ACTIONS], heads[1 + 2 * MOST_MARGINS];
-    for (int i = 0; i < c->actions; i++) scaled[i] = (float)action[i];
-    memcpy(first, of_state, sizeof first);
-    accumulate(first, CRITIC_WIDTH, scaled, c->actions, c->critic + inputs * CRITIC_WIDTH);
-    finish_network(first, CRITIC_WIDTH, c->critic + (inputs + c->actions + 1) * CRITIC_WIDTH, heads, 1 + 2 * c->margins);
-    const double by_events = c->has_events ? (heads[0] - c->threshold) / LOGITS_PER_MARGIN : -INFINITY;
-    double highest = -INFINITY;
-    double beyond = by_events <= 0 ? 0 : by_events; /* NaN stays NaN, and is never allowed. */
+/* Fills `notes` from the critic's outputs for one action. It is allowed if its score is at most 0. */
+static inline void score_heads(const Critic *c, const float *heads, const float *margins, real *notes) {
+    const real by_events = c->has_events ? (heads[0] - c->threshold) / LOGITS_PER_MARGIN : -INFINITY;
+    real highest = -INFINITY;
+    real beyond = by_events <= 0 ? 0 : by_events; /* NaN stays NaN, and is never allowed. */
     notes[NOTE_MEAN] = 0;
     notes[NOTE_SCALE] = 1;
     for (int i = 0; i < c->margins; i++) {
-        const double mean = margins[i] + heads[1 + i];
-        const double scale = exp(LOWEST_LOG_SCALE / (1 + exp(heads[1 + c->margins + i])));
-        const double score = mean + c->caution * scale - c->level;
+        const real mean = margins[i] + heads[1 + i];
+        const real scale = exp(LOWEST_LOG_SCALE / (1 + exp(heads[1 + c->margins + i])));
+        const real score = mean + c->caution * scale - c->level;
         beyond += score <= 0 ? 0 : score;
         if (score <= highest) continue;
         highest = score;
@@ -112,22 +107,33 @@ static inline void rate(const Critic *c, const float *of_state, const float *mar
     notes[NOTE_SCORE] = beyond == 0 ? fmax(highest, by_events) : beyond;
 }
 
+/* Rates a scaled action, given what the features add to the critic's first layer. */
+static inline void rate(const Critic *c, const float *of_state, const float *margins, const real *action, real *notes) {
+    const int inputs = c->states + c->margins + 1;
+    float first[CRITIC_WIDTH], scaled[MOST_ACTIONS], heads[1 + 2 * MOST_MARGINS];
+    for (int i = 0; i < c->actions; i++) scaled[i] = (float)action[i];
+    memcpy(first, of_state, sizeof first);
+    accumulate(first, CRITIC_WIDTH, scaled, c->actions, c->critic + inputs * CRITIC_WIDTH);
+    finish_network(first, CRITIC_WIDTH, c->critic + (inputs + c->actions + 1) * CRITIC_WIDTH, heads, 1 + 2 * c->margins);
+    score_heads(c, heads, margins, notes);
+}
+
 /* Writes the backup's scaled action. */
-static inline void back_up(const Critic *c, const float *features, double *action) {
+static inline void back_up(const Critic *c, const float *features, real *action) {
     const int inputs = c->states + c->margins + 1;
     float first[BACKUP_WIDTH], out[MOST_ACTIONS];
     memcpy(first, c->backup + inputs * BACKUP_WIDTH, sizeof first);
     accumulate(first, BACKUP_WIDTH, features, inputs, c->backup);
     finish_network(first, BACKUP_WIDTH, c->backup + (inputs + 1) * BACKUP_WIDTH, out, c->actions);
-    for (int i = 0; i < c->actions; i++) action[i] = clamp(c->rest[i] + c->reach * (isnan(out[i]) ? 0 : tanh(out[i])), -1, 1);
+    for (int i = 0; i < c->actions; i++) action[i] = clip(c->rest[i] + c->reach * (isnan(out[i]) ? 0 : tanh(out[i])), -1, 1);
 }
 
 /* Filters one proposal into `out`, and fills `notes` for the action that it chose. `features` is work space. */
-static inline void critic_act(const Critic *c, const double *state, const double *excess, const double *proposal, double *out,
-                              double *notes, float *features) {
+static inline void critic_act(const Critic *c, const real *state, const real *excess, const real *proposal, real *out,
+                              real *notes, float *features) {
     const int inputs = c->states + c->margins + 1;
     const float *margins = features + c->states;
-    double wanted[MOST_ACTIONS], safe[MOST_ACTIONS], trial[MOST_ACTIONS], chosen = 0;
+    real wanted[MOST_ACTIONS], safe[MOST_ACTIONS], trial[MOST_ACTIONS], chosen = 0;
     float of_state[CRITIC_WIDTH];
     int usable = 1, changed = 0;
     put_features(c, state, excess, features);
@@ -136,27 +142,27 @@ static inline void critic_act(const Critic *c, const double *state, const double
     for (int i = 0; i < c->states; i++) usable &= isfinite(state[i]) != 0;
     for (int i = 0; i < c->actions; i++) {
         usable &= isfinite(proposal[i]) != 0;
-        out[i] = clamp(proposal[i], c->low[i], c->high[i]);
+        out[i] = clip(proposal[i], c->low[i], c->high[i]);
         changed |= out[i] != proposal[i];
         wanted[i] = c->high[i] > c->low[i] ? 2 * (out[i] - c->low[i]) / (c->high[i] - c->low[i]) - 1 : 0;
     }
-    notes[NOTE_CODE] = CRITIC_UNCERTIFIED | changed;
+    notes[NOTE_CODE] = (real)(UNCERTIFIED | changed);
     notes[NOTE_SCORE] = INFINITY;
     if (usable && c->share >= 1) rate(c, of_state, margins, wanted, notes);
     if (notes[NOTE_SCORE] <= 0) return;
     back_up(c, features, safe);
     /* Take the furthest point from the backup's action that is allowed, or else the backup's own. */
     for (int point = !usable ? 0 : c->share >= 1 ? POINTS - 1 : POINTS; point >= 0 && !(notes[NOTE_SCORE] <= 0); point--) {
-        const double share = c->share * point / POINTS;
+        const real share = c->share * (real)point / POINTS;
         for (int i = 0; i < c->actions; i++) trial[i] = point ? safe[i] + share * (wanted[i] - safe[i]) : safe[i];
         rate(c, of_state, margins, trial, notes);
         chosen = share;
     }
-    if (!(notes[NOTE_SCORE] <= 0)) notes[NOTE_CODE] = (int)notes[NOTE_CODE] | CRITIC_FALLBACK;
+    if (!(notes[NOTE_SCORE] <= 0)) notes[NOTE_CODE] = (real)((int)notes[NOTE_CODE] | FALLBACK);
     for (int i = 0; i < c->actions; i++) {
-        const double scaled = chosen > 0 ? safe[i] + chosen * (wanted[i] - safe[i]) : safe[i];
-        out[i] = clamp(c->low[i] + (scaled + 1) / 2 * (c->high[i] - c->low[i]), c->low[i], c->high[i]);
+        const real scaled = chosen > 0 ? safe[i] + chosen * (wanted[i] - safe[i]) : safe[i];
+        out[i] = clip(c->low[i] + (scaled + 1) / 2 * (c->high[i] - c->low[i]), c->low[i], c->high[i]);
     }
-    notes[NOTE_CODE] = (int)notes[NOTE_CODE] | CRITIC_CHANGED;
+    notes[NOTE_CODE] = (real)((int)notes[NOTE_CODE] | CHANGED);
 }
 #endif

@@ -1,13 +1,11 @@
 /* A safety filter, written by safe-shield. C99, with no allocation and no dependency but libm.
  *
- * Grade: $grade. From a covered start, the risk of a violation is at most $risk per step, with confidence $confidence.
- * A measured risk is an average over conditions like the log's, and no step of a doubtful shield is certified.
- * The limits hold for $covered.
- * $period
+ * $promise
+ * It must run at $period.
  * Constants: $constant_bytes bytes. One shield_memory: $memory_bytes bytes. Stack: under $stack_bytes bytes, with no recursion.
- * One step takes at most $multiply_adds multiply-adds, and most take far fewer.
+ * $bound
  *
- * It needs 64-bit doubles, NaN and infinity, so never build it with -ffast-math. */
+ * It needs a $real of $bits bits, NaN and infinity, so never build it with -ffast-math. */
 #ifndef SHIELD_H
 #define SHIELD_H
 #ifdef __cplusplus
@@ -21,13 +19,15 @@ extern "C" {
 #define SHIELD_CHANGED 1     /* The action differs from the proposal. */
 #define SHIELD_UNCERTIFIED 2 /* The promise does not cover the action. */
 #define SHIELD_VIOLATION 8   /* The step before ended outside the limits. */
-#define SHIELD_SURPRISE 32   /* It ended further from its prediction than the margins allow. If that is frequent, relearn. */
+#define SHIELD_SURPRISE 32   /* It ended further from its prediction than the margins allow. */
 #define SHIELD_REJECTED 64   /* The plant cannot have produced this measurement. */
-#define SHIELD_ALARM 128     /* Such measurements persisted, so no step is certified until shield_reset. */
+#define SHIELD_ALARM 128     /* Those persisted, or surprises contradict the promise. No step is certified until shield_reset. */
 
 typedef struct {
-    int running, told, alarm;
-    double applied[SHIELD_ACTIONS], kept[$kept], work[$work];
+    int running, told, covered, alarm;
+    unsigned long quiet;
+    $real steps, evidence[$rates];
+    $real applied[SHIELD_ACTIONS], kept[$kept], work[$work];
 } shield_memory;
 
 /* The names of the signals, in UTF-8. */
@@ -41,10 +41,10 @@ void shield_reset(shield_memory *memory);
 void shield_restart(shield_memory *memory);
 
 /* Call this once per sampling period, and apply exactly `action`. NaN stands for a missing measurement or proposal. */
-int shield_step(shield_memory *memory, const double *measurement, const double *proposal, double *action);
+int shield_step(shield_memory *memory, const $real *measurement, const $real *proposal, $real *action);
 
 /* Call this before a step if the plant got something else than the last action, or to start a rate limit from it. */
-void shield_applied(shield_memory *memory, const double *applied);
+void shield_applied(shield_memory *memory, const $real *applied);
 
 #ifdef __cplusplus
 }

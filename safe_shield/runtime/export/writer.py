@@ -10,82 +10,157 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
-from safe_shield.core.files import PathLike, write_text
+from safe_shield.core.files import PathLike, write_texts
 from safe_shield.core.sensors import Sensors
-from safe_shield.proof.shield_file import AnyCertificate
-from safe_shield.runtime.export.sizes import parts_of
+from safe_shield.runtime.alarm_rates import FALSE_ALARM_RATE, HALF_LIFE, likelihood_ratios
+from safe_shield.runtime.engine import Engine
+from safe_shield.runtime.export.source import Source
 from safe_shield.runtime.export.vectors import replay_rows
-from safe_shield.runtime.guard import Engine
 
-FILES = ("shield.h", "shield.c", "shield_test.c")
-_STACK_BYTES = 12_000
+# Measured on a Cortex-M4, with a margin: see "Exported C" in docs/benchmarks.md.
+_STACK_BYTES, _INSTRUCTIONS_PER_MULTIPLY_ADD = 12_000, 5
+# An action may differ from Python's by this share of its size in double precision, and of its range in single.
+_DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 0.04
+_LONGEST_NAME = 64
+# A header of these names would hide the standard library's.
+_STANDARD_HEADERS = ("float", "math", "stdio", "string")
+_PUBLIC = "memory measurement_names action_names reset restart step applied"
+_PUBLIC_MACROS = "H MEASUREMENTS ACTIONS CHANGED UNCERTIFIED VIOLATION SURPRISE REJECTED ALARM"
 
 
-def export(certificate: AnyCertificate, engine: Engine, folder: PathLike) -> dict[str, int]:
-    """Write `FILES`, and return the sizes that the header states."""
-    if Path(folder).exists() and not Path(folder).is_dir():
-        raise DataError(
-            f"{folder} is a file.",
-            "Name a folder for the C files.",
+def file_names(name: str) -> tuple[str, str, str]:
+    """Return the header, the source and the test of an export.
+
+    Raises:
+        ValueError: if the name would not do in C.
+    """
+    if not isinstance(name, str) or not re.fullmatch(rf"[A-Za-z][A-Za-z0-9_]{{0,{_LONGEST_NAME - 1}}}", name):
+        raise ValueError(
+            f"name must be a C identifier, such as 'cart': a letter, then up to {_LONGEST_NAME - 1} letters, digits or "
+            f"underscores. Got {name!r}."
         )
-    parts, actions = parts_of(engine), len(engine.low)
-    sensors = certificate.request.sensors or Sensors.ideal(certificate.request.safe_set)
-    arrays = parts.arrays | {"sensors": np.concatenate([*sensors.visible, sensors.period, sensors.centre])}
-    constants = parts.constants | {"STATES": len(sensors.error), "DOUBTFUL": int(certificate.grade == "doubtful")}
-    sizes = {
-        "constant_bytes": 8 * sum(len(array) for array in arrays.values()),
-        "memory_bytes": 8 * (2 + actions + parts.kept + parts.work),
-        "multiply_adds": int(parts.multiply_adds),
-    }
-    period = "the period of its log" if certificate.period is None else f"a period of {certificate.period:.6g}"
-    header = Template(_source("export/interface.h")).substitute(
-        {name: f"{size:,}" for name, size in (sizes | {"stack_bytes": _STACK_BYTES}).items()},
-        covered="the true state, given the stated sensor error" if sensors.error.any() else "the readings",
-        grade=certificate.grade,
-        risk=f"{certificate.risk:.3g}",
-        confidence=f"{certificate.confidence:.6g}",
-        period=f"It must run at {period}.",
-        measurements=parts.measurements,
-        actions=actions,
-        kept=parts.kept,
-        work=parts.work,
+    if name.lower() in _STANDARD_HEADERS:
+        raise ValueError(f"name={name!r} would hide C's own {name.lower()}.h. Pick another name.")
+    return f"{name}.h", f"{name}.c", f"{name}_test.c"
+
+
+def export(engine: Engine, folder: PathLike, name: str, *, single: bool) -> dict[str, int]:
+    """Write the files, all or none, and return the sizes that the header states."""
+    files = file_names(name)
+    if Path(folder).exists() and not Path(folder).is_dir():
+        raise DataError(f"{folder} is a file.", "Name a folder for the C files.")
+    certificate, source, real_bytes = engine.certificate, engine.source(single=single), 4 if single else 8
+    sensors, ratios = (
+        certificate.request.sensors or Sensors.ideal(certificate.request.safe_set),
+        likelihood_ratios(certificate.risk),
     )
-    names = certificate.state_names[: certificate.request.safe_set.dim] + certificate.disturbance_names
+    arrays = source.arrays | {
+        "sensors": np.concatenate([*sensors.visible, sensors.period, sensors.centre]),
+        "alarm_rates": np.append([HALF_LIFE, 1 / FALSE_ALARM_RATE], [(one, np.log(none)) for one, none in ratios]),
+    }
+    constants = source.constants | {"STATES": len(sensors.error), "DOUBTFUL": certificate.grade == "doubtful"}
+    constants |= {"ALARM_RATES": len(ratios), "REAL_BYTES": real_bytes} | ({"SINGLE": 1} if single else {})
+    sizes = {
+        "constant_bytes": sum(len(each) * (real_bytes if each.dtype == np.float64 else 4) for each in arrays.values()),
+        "memory_bytes": 24 + real_bytes * (1 + len(ratios) + len(engine.low) + source.kept + source.work),
+        "multiply_adds": int(source.multiply_adds),
+    } | ({"instructions": int(_INSTRUCTIONS_PER_MULTIPLY_ADD * source.multiply_adds)} if single else {})
+    states = certificate.state_names[: len(sensors.error)] + certificate.disturbance_names
     code = [
-        '/* Written by safe-shield: see shield.h. */\n#include "shield.h"\n#include <math.h>\n#include <string.h>\n',
-        _strings("shield_measurement_names[SHIELD_MEASUREMENTS]", names),
-        _strings("shield_action_names[SHIELD_ACTIONS]", certificate.action_names),
-        "".join(f"#define SHIELD_{name} ({value})\n" for name, value in constants.items()),
-        *(_numbers(f"shield_{name}", array) for name, array in arrays.items()),
-        *map(_source, ("export/memory.h", "screen.h", *parts.headers, "export/step.h")),
+        '/* Written by safe-shield: see shield.h. */\n#include "shield.h"\n',
+        "".join(f"#define SHIELD_{key} ({int(value)})\n" for key, value in constants.items()),
+        _text("real.h"),
+        *(_numbers(f"shield_{key}", array, single=single) for key, array in arrays.items()),
+        *map(_text, ("export/memory.h", "screen.h", *source.headers)),
+        source.definitions,
+        *map(_text, (source.step, "export/step.h")),
     ]
-    check = [
-        '/* Replays steps that Python took, and exits with 0 if all agree. */\n#include "shield.h"',
-        "#include <math.h>\n#include <stdio.h>\n",
-        _numbers("vectors", replay_rows(certificate, engine).ravel()),
-        _source("export/check.h"),
-    ]
-    for name, text in zip(FILES, (header, "\n".join(code), "\n".join(check)), strict=True):
-        write_text(Path(folder, name), text)
+    header = _header(source, sizes, len(states), len(ratios), single=single)
+    texts = [_renamed(each, name) for each in (header, "\n".join(code), _test(source, single=single))]
+    # The user's names come last, so that they are not renamed.
+    texts[1] += _strings(f"{name}_measurement_names", states) + _strings(
+        f"{name}_action_names", certificate.action_names
+    )
+    write_texts({Path(folder, file): text for file, text in zip(files, texts, strict=True)})
     return sizes
 
 
-def _source(path: str) -> str:
+def _header(source: Source, sizes: dict[str, int], measurements: int, rates: int, *, single: bool) -> str:
+    certificate = source.engine.certificate
+    sensors, period = certificate.request.sensors, certificate.period
+    promise = (
+        f"From a covered start, the risk of a violation is at most {certificate.risk:.3g} per step, with confidence "
+        f"{certificate.confidence:.6g}. A measured risk is an average over conditions like the log's, and no step of a "
+        "doubtful shield is certified. The limits hold for "
+        + ("the true state, given the stated sensor error." if sensors and sensors.error.any() else "the readings.")
+    )
+    if certificate.grade == "tracked":
+        promise = "Nothing is proved, no step is certified, and violations are not seen."
+    work = f"One step takes at most {sizes['multiply_adds']:,} multiply-adds"
+    work += f": at most {sizes['instructions']:,} instructions on a Cortex-M4F with gcc -O2." if single else "."
+    return Template(_text("export/interface.h")).substitute(
+        {key: f"{size:,}" for key, size in (sizes | {"stack_bytes": _STACK_BYTES}).items()},
+        promise=textwrap.fill(f"Grade: {certificate.grade}. {promise}", 116, subsequent_indent=" * "),
+        period="the period of its log" if period is None else f"a period of {period:.6g}",
+        bound=work,
+        real="float" if single else "double",
+        bits=32 if single else 64,
+        measurements=measurements,
+        actions=len(source.engine.low),
+        rates=rates,
+        kept=source.kept,
+        work=source.work,
+    )
+
+
+def _test(source: Source, *, single: bool) -> str:
+    low, high = source.engine.low, source.engine.high
+    tolerances = _DOUBLE_TOLERANCE * (1 + np.maximum(-low, high)) + single * _SINGLE_TOLERANCE * (high - low)
+    parts = [
+        '/* Replays steps that Python took, and exits with 0 if they agree. */\n#include "shield.h"',
+        f"#include <math.h>\n#include <stdio.h>\n\ntypedef {'float' if single else 'double'} real;\n",
+        _numbers("tolerances", tolerances, single=single),
+        _numbers("vectors", replay_rows(source, np.float32 if single else np.float64).ravel(), single=single),
+        _text("export/check.h"),
+    ]
+    return "\n".join(parts)
+
+
+def _text(path: str) -> str:
     text = (Path(__file__).parents[1] / path).read_text(encoding="utf-8")
     return re.sub(r'^#include "[^"]+"\n', "", text, flags=re.MULTILINE)
 
 
-def _numbers(name: str, values: Array) -> str:
-    """Write doubles so that they read back exactly. Subnormal ones, which some compilers warn of, become 0."""
-    text = ", ".join(map(repr, np.where(np.abs(values) < 1e-300, 0.0, values).tolist()))
-    lines = textwrap.fill(text.replace("inf", "INFINITY").replace("nan", "NAN"), 116, break_on_hyphens=False)
-    return f"static const double {name}[] = {{\n{textwrap.indent(lines, '    ')}\n}};\n"
+def _renamed(text: str, name: str) -> str:
+    """Put `name` in place of "shield" in all that is public. Anything private that it would collide with gives way."""
+    names = {f"shield_{each}": f"{name}_{each}" for each in _PUBLIC.split()}
+    names |= {f"SHIELD_{each}": f"{name.upper()}_{each}" for each in _PUBLIC_MACROS.split()}
+    names = {taken: f"{taken}_" for taken in names.values()} | names | {"shield.h": f"{name}.h"}
+    return re.sub(r"\bshield\.h\b|\b\w+", lambda word: names.get(word[0], word[0]), text)
 
 
-def _strings(declaration: str, texts: Sequence[str]) -> str:
+def _numbers(name: str, values: Array, *, single: bool) -> str:
+    """Write numbers so that they read back exactly. Subnormal ones, which some compilers warn of, become 0."""
+    values = values if len(values) else np.zeros(1, values.dtype)
+    if values.dtype.kind == "i":
+        kind, words = "int", list(map(str, values.tolist()))
+    else:
+        kind, short = "float" if values.dtype == np.float32 else "real", single or values.dtype == np.float32
+        with np.errstate(over="ignore"):
+            values = values.astype(np.float32 if short else np.float64)
+        values = np.where(np.abs(values) < np.finfo(values.dtype).tiny, 0, values)
+        special = {"inf": "INFINITY", "-inf": "-INFINITY", "nan": "NAN"}
+        words = [special.get(word, word + "f" * short) for word in map(str, values)]
+    lines = textwrap.fill(", ".join(words), 116, break_on_hyphens=False)
+    return f"static const {kind} {name}[] = {{\n{textwrap.indent(lines, '    ')}\n}};\n"
+
+
+def _strings(name: str, texts: Sequence[str]) -> str:
     """Write the user's names as string literals, with every byte escaped that could mean anything in C."""
     literals = [
         re.sub(rb"[^A-Za-z0-9 _.,()\[\]-]", lambda byte: b"\\%03o" % byte[0][0], text.encode(errors="replace")).decode()
         for text in texts
     ]
-    return f"const char *const {declaration} = {{\n" + "".join(f'    "{each}",\n' for each in literals) + "};\n"
+    return (
+        f"\nconst char *const {name}[{len(texts)}] = {{\n" + "".join(f'    "{each}",\n' for each in literals) + "};\n"
+    )

@@ -1,7 +1,6 @@
-"""The steps of a plan shield in NumPy. They run where `plans.h` could not be compiled, and the tests compare the two.
+"""The steps of a plan shield with a linear model, in NumPy. They run where `driver.h` could not be compiled.
 
-Each function takes the tables, then arrays with one row per plant. A row of `memory` holds the scalars of
-`plan_guard.py`, the regressors, the running error, the last action, the kept plan, and the screen.
+Each function takes the tables, then arrays with one row per plant. The tests compare the two kernels.
 """
 
 from typing import Any
@@ -9,50 +8,31 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.models.measured_errors import HEADROOM
+from safe_shield.models.plan.measured_errors import HEADROOM
 from safe_shield.runtime import screen
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, PERSISTED, REJECTED, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.plan import numpy_rollout as rollout
+from safe_shield.runtime.plan.engine import HUGE_READING
+from safe_shield.runtime.plan.guard import BLIND, DOUBT, HAS_PLAN, KNOWN, UNSETTLED, WIDENING
+from safe_shield.runtime.plan.linear_tables import PLAN_NUMBERS
 from safe_shield.runtime.plan.numpy_rollout import BY_PEAK, FIXED, NOISE, Plans
 from safe_shield.runtime.plan.tables import PlanTables
-from safe_shield.runtime.plan_guard import BLIND, DOUBT, HAS_PLAN, KNOWN, MEMORY_SCALARS, UNSETTLED, WIDENING
 
-_PLAN_SCALARS = 5
-_HALVINGS = 6
-# An action that an obstacle blocks is turned aside by angles with these cosines, to either side.
-_SIDESTEPS = [(cosine, side) for cosine in (0.7, 0.35, 0.12) for side in (1, -1)]
-# A scaled reading of this size is no state to start from. It is kept finite, so that the screen can reject it.
-_HUGE = 1e9
-
-
-def memory_size(t: PlanTables) -> int:
-    """Return the length of one plant's memory."""
-    return MEMORY_SCALARS + 4 * t.size + t.actions + _PLAN_SCALARS + t.rows + t.q + screen.SCREEN_SIZE
-
-
-def _issued_at(t: PlanTables) -> int:
-    """Return where in a memory the last action lies."""
-    return MEMORY_SCALARS + 2 * t.size
-
-
-def set_previous(t: PlanTables, memory: Array, actions: Array) -> None:
-    """Say which actions the plants got before their start, so that rate limits count from there."""
-    memory[:, _issued_at(t) : _issued_at(t) + t.actions] = actions
-    if t.rows - t.m > t.limits:
-        memory[:, MEMORY_SCALARS + t.p : MEMORY_SCALARS + t.p + t.m] = _inputs(t, actions)
+# As in driver.h. An action that an obstacle blocks is turned aside by angles with these cosines, to either side.
+_HALVINGS, _SIDESTEPS = 6, [(cosine, side) for cosine in (0.7, 0.35, 0.12) for side in (1, -1)]
 
 
 def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> None:
     """Forget the past, take each plant to be at rest, and say whether a plan fits. A widened tube stays."""
     values = _read(t, measurements)
-    known, widening = np.asarray((np.abs(values) < _HUGE).all(axis=1)), np.maximum(memory[:, WIDENING], 1)
+    known, widening = np.asarray((np.abs(values) < HUGE_READING).all(axis=1)), np.maximum(memory[:, WIDENING], 1)
     memory[:, : -screen.SCREEN_SIZE] = 0
     screen.screen_start(memory[:, -screen.SCREEN_SIZE :], has_memory=t.settling > 0)
     memory[:, WIDENING], memory[:, UNSETTLED], memory[:, KNOWN] = widening, t.settling, known
     memory[known, DOUBT] = _outside(t, values[known, t.p :])
-    memory[known, MEMORY_SCALARS : MEMORY_SCALARS + t.size] = points = t.at_rest(values[known])
-    held = np.where(known[:, None], memory[:, MEMORY_SCALARS : MEMORY_SCALARS + t.size], t.home[0])[:, t.n : t.n + t.m]
-    memory[:, _issued_at(t) : _issued_at(t) + t.actions] = _as_actions(t, held)
+    memory[known, t.memory["now"]] = points = t.at_rest(values[known])
+    memory[:, t.memory["issued"]] = t.idle_action
+    memory[known, t.memory["issued"]] = t.to_actions(points[:, t.n : t.n + t.m])
     lengths = np.empty((len(points), 1))
     probe(t, points, widening[known, None] * t.start_width, lengths, True)
     covered[:] = 0
@@ -66,7 +46,7 @@ def probe(t: PlanTables, points: Array, widths: Array, lengths: Array, own: bool
 
 def with_own_input(t: PlanTables, points: Array, widths: Array | float) -> Array:
     """Return the regressors with the backup's input in place of the one that has held so far."""
-    cast = _Cast(t, _as_actions(t, points[:, t.n : t.n + t.m]), single=False)
+    cast = _Cast(t, t.to_actions(points[:, t.n : t.n + t.m]), single=False)
     return _with_actions(t, points, _back_up(t, t.steering, points, widths, cast))
 
 
@@ -81,21 +61,22 @@ def act(t: PlanTables, memory: Array, proposals: Array, out: Array, codes: Array
 def observe(t: PlanTables, memory: Array, actions: Array, measurements: Array, codes: Array) -> int:
     """Take the applied actions and the measurements that followed. Add to `codes`, and return their union."""
     with np.errstate(invalid="ignore", over="ignore"):
-        violated: Any = (measurements[:, : t.states] @ t.safe_rows.T > t.safe_bounds).any(axis=1)
+        violated: Any = (measurements[:, : t.states] @ t.safe_rows[:, :-1].T > t.safe_rows[:, -1]).any(axis=1)
     for row, values in enumerate(_read(t, measurements)):
         codes[row] |= VIOLATION * int(violated[row])
         if memory[row, KNOWN]:
             codes[row] |= _Plant(t, memory[row], single=False).observe(actions[row], values)
         if not memory[row, KNOWN]:
             start(t, memory[row : row + 1], measurements[row : row + 1], np.empty((1, 1)))
-            set_previous(t, memory[row : row + 1], actions[row : row + 1])
+            memory[row, t.memory["issued"]] = actions[row]
+            memory[row, t.memory["now"]][t.p : t.p + t.m * t.rated] = t.to_inputs(actions[row])[: t.m * t.rated]
     return int(np.bitwise_or.reduce(codes, axis=None))
 
 
 def _read(t: PlanTables, measurements: Array) -> Array:
     with np.errstate(over="ignore"):
         values = (measurements[:, t.picks] - t.zero) / t.unit
-    return np.where(np.isfinite(values), np.clip(values, -_HUGE, _HUGE), np.nan)
+    return np.where(np.isfinite(values), np.clip(values, -HUGE_READING, HUGE_READING), np.nan)
 
 
 def _outside(t: PlanTables, disturbances: Array) -> Any:
@@ -119,27 +100,17 @@ class _Cast:
         return np.where(self._low == self._high, near, np.nextafter(near, inward)).astype(np.float64)
 
 
-def _as_actions(t: PlanTables, inputs: Array) -> Array:
-    actions = np.tile(t.rest_action, (len(inputs), 1))
-    actions[:, t.moved] += t.action_unit * inputs
-    return np.floor(actions + 0.5) if t.discrete else actions
-
-
-def _inputs(t: PlanTables, actions: Array) -> Array:
-    return (actions - t.rest_action)[..., t.moved] / t.action_unit
-
-
 def _with_actions(t: PlanTables, points: Array, actions: Array) -> Array:
     points = np.broadcast_to(points, (len(actions), t.size)).copy()
-    points[:, t.n : t.n + t.m] = _inputs(t, actions)
+    points[:, t.n : t.n + t.m] = t.to_inputs(actions)
     return points
 
 
 def _follow(t: PlanTables, gain: Array, planned: Array, points: Array, cast: _Cast) -> tuple[Array, Array]:
     """Return the planned actions with feedback, and whether the limits left them as they are."""
     wanted = planned[:, t.n : t.n + t.m] + (points - planned)[:, : t.n] @ gain.T
-    actions = cast(_as_actions(t, np.clip(wanted, t.low[-t.m :], t.high[-t.m :])))
-    return actions, (np.abs(_inputs(t, actions) - wanted) <= t.rounding + 1e-9).all(axis=1)
+    actions = cast(t.to_actions(np.clip(wanted, t.input_low, t.input_high)))
+    return actions, (np.abs(t.to_inputs(actions) - wanted) <= t.rounding + 1e-9).all(axis=1)
 
 
 def _back_up(t: PlanTables, gain: Array, points: Array, widths: Array | float, cast: _Cast) -> Array:
@@ -152,7 +123,7 @@ def _back_up(t: PlanTables, gain: Array, points: Array, widths: Array | float, c
     for index in range(t.m):
         margins[:, t.p + index] = t.rounding[index]
         t.fences.yield_to_joints(values, margins, t.p + index, np.array(-np.inf), np.array(np.inf))
-    return cast(_as_actions(t, values[:, t.p :]))
+    return cast(t.to_actions(values[:, t.p :]))
 
 
 class _Plant:
@@ -160,8 +131,7 @@ class _Plant:
 
     def __init__(self, t: PlanTables, memory: Array, *, single: bool) -> None:
         self.t, self.memory = t, memory
-        ends = np.cumsum([MEMORY_SCALARS, t.size, t.size, t.actions])
-        _, now, running, self.issued, self.kept, self.screen = np.split(memory, [*ends, -screen.SCREEN_SIZE])
+        _, now, running, self.issued, self.kept, self.standoff, self.screen = (memory[at] for at in t.memory.values())
         self.now, self.running, self.cast = now[None], running[None], _Cast(t, self.issued, single=single)
         self.width = float(memory[WIDENING] * (1 + t.startup * memory[UNSETTLED]))
 
@@ -169,9 +139,29 @@ class _Plant:
         """Put the action in `issued`, and say whether a plan covers it."""
         t, memory = self.t, self.memory
         usable = bool(memory[KNOWN] and not memory[BLIND] and np.isfinite(proposal).all())
-        self.issued[:] = wanted = self.cast(proposal if usable else t.rest_action)
-        if not memory[KNOWN] or (usable and self._adopt(wanted)):
-            return bool(memory[KNOWN])
+        self.issued[:] = wanted = self.cast(proposal if usable else t.idle_action)
+        eased = self._eased(wanted) if usable and self.standoff else wanted
+        covered = bool(memory[KNOWN]) and self._choose(eased, usable, project)
+        if usable and t.eased_count:
+            cut = (np.abs(self.issued - eased)[t.moved] / (t.action_high - t.action_low)[t.moved]).max()
+            standoff = 1 + max(self.standoff[0] - 1, 0) * t.standoff_decay + t.standoff_gain * cut
+            self.standoff[0] = min(standoff, t.most_standoff) * (self.issued != wanted)[t.moved].any()
+        return covered
+
+    def _eased(self, action: Array) -> Array:
+        """The smooth approach: move the action the least way that keeps each forecast within its bounds."""
+        t, point = self.t, _with_actions(self.t, self.now, action[None])[0]
+        inputs, margins, moved = point[t.n : t.n + t.m], self.standoff * t.eased_margin, False
+        for row in np.flatnonzero(t.lookahead):
+            value, slopes = t.forecasts[row] @ point, t.forecasts[row, t.n : t.n + t.m]
+            if excess := value - min(max(value, t.eased_low[row] + margins[row]), t.eased_high[row] - margins[row]):
+                inputs[:], moved = inputs - excess * slopes / (slopes @ slopes), True
+        return self.cast(t.to_actions(inputs[None])[0]) if moved else action
+
+    def _choose(self, wanted: Array, usable: bool, project: bool) -> bool:
+        t, memory = self.t, self.memory
+        if usable and self._adopt(wanted):
+            return True
         if memory[HAS_PLAN]:
             (self.issued[:],), (covered,) = _follow(t, t.gain, self._plan().point, self.now, self.cast)
         else:
@@ -196,8 +186,8 @@ class _Plant:
     def observe(self, action: Array, values: Array) -> int:
         """Take one step's result, and return what to add to its code. To start afresh, it clears `KNOWN`."""
         t, memory, now = self.t, self.memory, self.now
-        overruled = not (np.abs(_inputs(t, action) - _inputs(t, self.issued)) <= t.rounding / 2).all()
-        now[:, t.n : t.n + t.m], self.issued[:], exact = _inputs(t, action), action, np.zeros((1, t.p + t.m))
+        overruled = not (np.abs(t.to_inputs(action) - t.to_inputs(self.issued)) <= t.rounding / 2).all()
+        now[:, t.n : t.n + t.m], self.issued[:], exact = t.to_inputs(action), action, np.zeros((1, t.p + t.m))
         allowed = t.fences.joints_clear(rollout.box(t, now), exact)
         h = max(rollout.leverage(t, now).item() - t.usual_leverage, 0)
         now[:, : t.n] = rollout.predict(t, now)
@@ -209,7 +199,7 @@ class _Plant:
         unsure, disturbances = blind or memory[BLIND] or memory[UNSETTLED], now[0, t.n + t.m :]
         error = np.nan_to_num(values[: t.p] - now[0, : t.p])  # A missing value is replaced by its prediction.
         now[0, : t.p] += error
-        allowed &= t.fences.states_clear(rollout.box(t, now), exact)
+        allowed &= blind or t.fences.states_clear(rollout.box(t, now), exact)
         jumped = (np.abs(values[t.p :] - disturbances) > t.rate * (1 + 1e-6) + 1e-6).any()
         disturbances[:] = np.where(np.isnan(values[t.p :]), disturbances, values[t.p :])
         size = self._weigh(error, h)
@@ -229,7 +219,7 @@ class _Plant:
 
     def _screen(self, values: Array, h: float) -> int:
         """Hold scaled `values` against the predicted outputs. A disturbance is wild only if it is absurd."""
-        t, parts = self.t, self.t.margins[1, self.t.own_rows].T
+        t, parts = self.t, self.t.tube[1, self.t.own_rows[: self.t.p]].T
         gates = np.maximum(
             t.gate_factor * (self.width * parts[NOISE] + parts[FIXED] + h * parts[BY_PEAK]), t.gate_floor
         )
@@ -239,7 +229,7 @@ class _Plant:
 
     def _fitting(self, actions: Array) -> Array:
         t = self.t
-        allowed = (actions @ t.slanted_rows.T <= t.slanted_bounds).all(axis=1)
+        allowed = (actions @ t.slanted_rows[:, :-1].T <= t.slanted_rows[:, -1]).all(axis=1)
         return allowed & (rollout.roll_out(t, _with_actions(t, self.now, actions), self.width) > 0)
 
     def _keep(self, action: Array) -> None:
@@ -265,7 +255,7 @@ class _Plant:
     def _plan(self) -> Plans:
         t = self.t
         age, peak, faded, width, rest, *vectors = np.split(
-            self.kept[None], np.cumsum([1] * 5 + [t.size] * 2 + [t.rows]), 1
+            self.kept[None], np.cumsum([1] * PLAN_NUMBERS + [t.size] * 2 + [t.rows]), 1
         )
         point, target, resting, began = vectors
         return Plans(int(age.item()), point, peak, faded, width, target, resting, rest, began)
@@ -277,18 +267,18 @@ class _Plant:
     def _in_tube(self) -> bool:
         rollout.advance(self.t, plan := self._plan())
         self._store(plan)
-        allowed = sum(rollout.margins(self.t, plan.age, plan.width, plan.peak, plan.faded))
+        allowed = sum(rollout.tube(self.t, plan.age, plan.width, plan.peak, plan.faded))
         return bool((np.abs(rollout.limited(self.t, self.now - plan.point)) <= allowed).all())
 
     def _weigh(self, error: Array, h: float) -> float:
         """Return the largest error as a multiple of the unwidened margin: of this step and, if measured, so far."""
         t, running = self.t, self.running
-        parts = t.margins[1, : t.limits].T
+        parts = t.tube[1, : t.limits].T
         worst = float(((np.abs(t.output_rows @ error) - parts[FIXED] - h * parts[BY_PEAK]) / parts[NOISE]).max())
         if t.narrowing == 0 or self.memory[UNSETTLED]:
             return worst
         running[:, t.n : t.n + t.m] = running[:, : t.n] @ t.gain.T
         running[:, : t.n] = rollout.predict(t, running)
         running[0, : t.p] += error
-        parts = t.margins[-1].T
+        parts = t.tube[-1].T
         return max(worst, float(((np.abs(rollout.limited(t, running)) - parts[FIXED]) / parts[NOISE]).max()))

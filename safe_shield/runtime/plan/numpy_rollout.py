@@ -1,4 +1,4 @@
-"""Rolling plans out in NumPy, many at a time. `plans.h` does the same for one."""
+"""Rolling plans out in NumPy, many at a time. `linear.h` does the same for one."""
 
 from dataclasses import dataclass, fields
 
@@ -8,8 +8,8 @@ from safe_shield.core.arrays import Array
 from safe_shield.runtime.plan.tables import PlanTables
 
 NOISE, FIXED, BY_PEAK, BY_FADING, ECHO = range(5)
-_END_STRIDE = 4
-_CAUTION = 1.25
+# As TERMINAL_STRIDE and AIMING_CAUTION in linear.h.
+_END_STRIDE, _CAUTION = 4, 1.25
 
 
 @dataclass
@@ -66,7 +66,7 @@ def limited(t: PlanTables, errors: Array) -> Array:
 
 def margins(t: PlanTables, age: int, width: Array, peak: Array, faded: Array) -> tuple[Array, Array]:
     """Return the margins without the direct effect of the model's error, and a bound on that effect."""
-    parts = t.margins[min(age, t.horizon + 1)].T
+    parts = t.tube[min(age, t.horizon + 1)].T
     return (
         width * parts[NOISE] + parts[FIXED] + faded * parts[ECHO],
         np.minimum(peak * parts[BY_PEAK], faded * parts[BY_FADING]),
@@ -80,24 +80,20 @@ def box(t: PlanTables, points: Array) -> Array:
 
 def first_margins(t: PlanTables, widths: Array | float, count: int) -> Array:
     """Return the margins of a plan's first step. Its inputs are exact, and its outputs may be off by a step's noise."""
-    parts = t.margins[1, t.own_rows].T
+    parts = t.tube[1, t.own_rows[: t.p]].T
     return np.pad(np.broadcast_to(widths * parts[NOISE] + parts[FIXED], (count, t.p)), ((0, 0), (0, t.m)))
-
-
-def _own(t: PlanTables, by_row: Array) -> Array:
-    return np.hstack([by_row[:, t.own_rows], by_row[:, -t.m :]])
 
 
 def can_rest(t: PlanTables, plans: Plans, radius: Array | float, caution: float) -> Array:
     """Say whether all limits hold forever within `radius` of each target, with margins `caution` times as wide."""
     h = np.maximum(plans.rest_leverage + radius * t.leverage_reach + t.extra_leverage - t.usual_leverage, 0)
-    faded = np.maximum(plans.faded, h / np.sqrt(1 - t.fading**2))
+    faded = np.maximum(plans.faded, h * t.lasting)
     needed = radius * t.row_reach + caution * sum(
         margins(t, t.horizon + 1, plans.width, np.maximum(plans.peak, h), faded)
     )
     fits = np.all((plans.resting + needed <= t.high) & (plans.resting - needed >= t.low), axis=1)
     if t.fences.count:
-        boxes = box(t, plans.target), _own(t, needed)
+        boxes = box(t, plans.target), needed[:, t.own_rows]
         fits &= t.fences.states_clear(*boxes) & t.fences.joints_clear(*boxes)
     return np.asarray(fits)
 
@@ -110,27 +106,27 @@ def set_targets(t: PlanTables, plans: Plans, targets: Array) -> None:
 
 
 def aim(t: PlanTables, plans: Plans) -> None:
-    """Choose where each plan comes to rest: as near to its state as leaves room, and at last at the nearest home."""
+    """Choose where each plan comes to rest: as near to its state as leaves room, and at last at the nearest refuge."""
     set_targets(t, plans, np.pad(t.reach * plans.point[:, : t.n] @ t.nearest.T @ t.equilibria.T, ((0, 0), (0, t.q))))
     for share in (0.5, 1.0):
         if (roomy := can_rest(t, plans, 0.0, _CAUTION)).all():
             return
-        home = t.home[((plans.point[:, None, : t.p] - t.home[:, : t.p]) ** 2).sum(axis=2).argmin(axis=1)]
-        set_targets(t, plans, np.where(roomy[:, None], plans.target, (1 - share) * plans.target + share * home))
+        refuge = t.refuges[((plans.point[:, None, : t.p] - t.refuges[:, : t.p]) ** 2).sum(axis=2).argmin(axis=1)]
+        set_targets(t, plans, np.where(roomy[:, None], plans.target, (1 - share) * plans.target + share * refuge))
 
 
 def _steer(t: PlanTables, plans: Plans, needed: Array) -> Array:
     """Set the backup's inputs, and say which plans keep the limits of the inputs and the fences."""
     ends = t.low + needed, t.high - needed
     low, high = (end[:, -t.m :] for end in ends)
-    if t.rows - t.m > t.limits:
+    if t.rated:
         slowest, fastest = (plans.point[:, t.p : t.p + t.m] + end[:, t.limits : -t.m] for end in ends)
         low, high = np.maximum(low, slowest), np.minimum(high, fastest)
     wanted = plans.resting[:, -t.m :] + (plans.point - plans.target)[:, : t.n] @ t.steering.T
     plans.point[:, t.n : t.n + t.m] = np.minimum(np.maximum(wanted, low), high)
     fits = (low <= high).all(axis=1)
     if t.fences.count:
-        values, sizes = box(t, plans.point), _own(t, needed)
+        values, sizes = box(t, plans.point), needed[:, t.own_rows]
         for index in range(t.m):
             t.fences.yield_to_joints(values, sizes, t.p + index, low[:, index], high[:, index])
         plans.point[:, t.n : t.n + t.m] = values[:, t.p :]

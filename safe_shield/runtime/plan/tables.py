@@ -1,245 +1,177 @@
-"""A plan certificate laid out for the run time."""
+"""The tables of a plan shield. `tables.h` and each model's own header name and describe them, and this reads those."""
 
-from dataclasses import dataclass, fields
-from functools import cached_property
+import math
+import re
+from functools import cache, cached_property
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.core.obstacles import StateLimits
-from safe_shield.proof.closed_loop import disturbance_ranges, input_rounding
-from safe_shield.proof.plan_certificate import PlanCertificate
-from safe_shield.proof.plan_end import PlanEnd
-from safe_shield.proof.tube import Tube
-from safe_shield.runtime.fences import Fences, banded, lay_fences
+from safe_shield.models.plan.filters import Filters
+from safe_shield.proof.plan.certificate import PlanCertificate, Smoothing
+from safe_shield.runtime.plan.fences import Fences
 from safe_shield.runtime.screen import gate_settings
 
-# Just after a start the filters hold one noisy sample, so the noise's margins begin wider by this share.
-_STARTUP = 0.5
-# A widened tube leaves at least this share of the room at the centre, and narrows by 1/e in this many stretches.
-_LEFT_BY_WIDENING = 0.3
-_NARROWING_STRETCHES = 200
-# Priors for the past of a plant at rest: how far its outputs drifted over the filters' memory, and its input.
+UNLIMITED = 2**30
+# The rows of a banded matrix that are summed side by side, as in real.h.
+_LANES = 4
+_BANDED = ("whiten", "shape")
+# Just after a start the memory holds one noisy sample, so the noise's margins begin wider by this share.
+STARTUP = 0.5
+# Priors for the past of a plant at rest: how far its outputs drifted over the memory's length, and its input.
 _DRIFT, _ANY_INPUT = 0.1, 100.0
 
 
-@dataclass(frozen=True, eq=False)
-class PlanTables:
-    """What `plans.h` reads, in this order. All is scaled and measured from the centre, unless it says otherwise."""
+@cache
+def listed(model: str, *macros: str) -> list[tuple[str, str, str]]:
+    """Return the kind, the name and any length of each entry of these lists in the headers."""
+    text = "".join(Path(__file__).with_name(name).read_text() for name in ("tables.h", f"{model}_tables.h"))
+    bodies = [re.findall(rf"#define {macro}\(.*\n((?:.*\\\n)*.*)", text)[0] for macro in macros]
+    return re.findall(r"^    ([A-Z]+)\((\w+)(?:, ([^)]+))?\)", "\n".join(bodies), flags=re.MULTILINE)
 
-    p: int  # Outputs, inputs, disturbances and the length of the state.
-    m: int
-    q: int
-    n: int
-    rows: int  # Limits: those on outputs, one per input if it has a rate limit, then one per input.
-    horizon: int
-    rests: int  # The dimension of the equilibria.
-    states: int  # The lengths of a measurement without its disturbances, and of an action.
-    actions: int
-    safe_count: int
-    slanted: int
-    discrete: bool
-    settling: int
-    limits: int  # The rows on outputs.
-    homes: int
-    fading: float
-    reach: float
-    base_leverage: float
-    extra_leverage: float
-    usual_leverage: float
-    leverage_reach: float
-    startup: float  # The widening for each step that is left until the filters have settled.
-    most_widening: float
-    narrowing: float  # 0 for a proved tube, which never widens.
-    gate_factor: float  # As in `screen.gate_settings`.
-    gate_floor: float
-    picks: Array  # Where the outputs and disturbances are in a measurement, with their centre and scale.
-    zero: Array
-    unit: Array
-    moved: Array  # Where the inputs are in an action. The next four are in the user's units.
-    rest_action: Array
-    action_unit: Array
-    action_low: Array
-    action_high: Array
-    rounding: Array
-    slanted_rows: Array  # The limits that mix actions, and the safe set, in the user's units.
-    slanted_bounds: Array
-    safe_rows: Array
-    safe_bounds: Array
-    coefficients: Array
-    poles: Array
-    sources: Array
-    whiten: Array  # Lower triangular, as `shape` is, after a first column that holds an offset.
-    steering: Array
-    gain: Array
-    output_rows: Array
-    low: Array
-    high: Array
-    shape: Array
-    row_reach: Array
-    equilibria: Array
-    nearest: Array
-    half: Array  # The range and the rate of each disturbance.
-    rate: Array
-    rest_input: Array  # From outputs and disturbances to the input that has held the plant there,
-    rest_state: Array  # and from all three to the state.
-    margins: Array  # By age, limit and part: noise, fixed, by_peak, by_fading, echo.
-    response: Array
-    action_rate: Array  # In the user's units.
-    own_rows: Array  # The row that limits each output alone.
-    home: Array  # Regressors of equilibria that fit the limits.
-    fences: Fences
+
+class PlanTables(SimpleNamespace):
+    """An attribute for each table of the `model`, which is "linear" or "nonlinear", and `fences` for NumPy."""
+
+    def replaced(self, **changes: Any) -> "PlanTables":
+        """Return a copy with other values."""
+        return PlanTables(**{name: value for name, value in vars(self).items() if name != "packed"} | changes)
+
+    def entries(self) -> list[tuple[str, str, Array]]:
+        """Return the kind, the name and the flat values of each table, as the C reads them."""
+        tables = listed(self.model, "PLAN_TABLES", "MODEL_TABLES")
+        values = ((_banded if name in _BANDED else np.asarray)(getattr(self, name)) for _, name, _ in tables)
+        return [(kind, name, each.ravel()) for (kind, name, _), each in zip(tables, values, strict=True)]
 
     @cached_property
     def packed(self) -> bytes:
-        """The tables as doubles, for the compiled kernel."""
-        parts = {each.name: getattr(self, each.name) for each in fields(self)}
-        parts |= {"whiten": banded(self.whiten), "shape": banded(self.shape), "fences": self.fences.packed()}
-        return np.concatenate([np.ravel(part) for part in parts.values()], dtype=np.float64).tobytes()
+        """The tables as `module.h` opens them."""
+        parts: list[Any] = []
+        for kind, _, values in self.entries():
+            if kind == "INDICES":
+                values = np.append(values, [0] * (len(values) % 2)).astype(np.intc).view(np.float64)
+            parts += [values] if kind in ("COUNT", "NUMBER") else [[len(values)], values]
+        return np.concatenate(parts, dtype=np.float64).tobytes()
+
+    @cached_property
+    def memory(self) -> dict[str, slice]:
+        """Where each part of a plant's memory lies."""
+        return self._laid_out("MODEL_MEMORY", "PLAN_MEMORY")
 
     @property
-    def size(self) -> int:
-        """The number of regressors."""
-        return self.n + self.m + self.q
+    def memory_size(self) -> int:
+        """The length of one plant's memory."""
+        return int(self.memory["screen"].stop)
+
+    @property
+    def work_size(self) -> int:
+        """The length of the work space."""
+        return int(max(part.stop for part in self._laid_out("PLAN_WORK", "MODEL_WORK").values()))
 
     @property
     def start_width(self) -> float:
         """The factor on the noise's margins at a start."""
-        return 1 + self.startup * self.settling
+        return float(1 + self.startup * self.settling)
 
     def at_rest(self, values: Array) -> Array:
-        """Return the regressors of plants that rest at these outputs and disturbances."""
-        inputs = np.clip(values @ self.rest_input.T, self.low[-self.m :], self.high[-self.m :])
+        """Return the points of plants that rest at these scaled outputs and disturbances."""
+        values = np.column_stack([values, np.ones(len(values))])
+        inputs = np.clip(values @ self.rest_input.T, self.input_low, self.input_high)
         signals = np.hstack([values[:, : self.p], inputs, values[:, self.p :]])
-        return np.hstack([signals @ self.rest_state.T, signals[:, self.p :]])
+        return np.hstack([signals @ self.rest_state.T, signals[:, self.p : -1]])
+
+    def to_inputs(self, actions: Array) -> Array:
+        """Return the scaled inputs of actions."""
+        return np.asarray((actions - self.rest_action)[..., self.moved] / self.action_unit)
+
+    def to_actions(self, inputs: Array) -> Array:
+        """Return the actions that have these rows of scaled inputs."""
+        actions = np.tile(self.rest_action, (len(inputs), 1))
+        actions[:, self.moved] += self.action_unit * inputs
+        return np.floor(actions + 0.5) if self.discrete else actions
+
+    def _laid_out(self, *macros: str) -> dict[str, slice]:
+        parts, at = {}, 0
+        for _, name, formula in listed(self.model, *macros):
+            products = (product.split(" * ") for product in formula.replace("t->", "").split(" + "))
+            length = sum(math.prod(int(vars(self).get(word, word)) for word in words) for words in products)
+            parts[name], at = slice(at, at + length), at + length
+        return parts
 
 
-def lay_out(certificate: PlanCertificate, tube: Tube, end: PlanEnd, limits: StateLimits) -> PlanTables:
-    """Derive the tables from a certificate and its margins, with the centre as the only home."""
-    request, signals, model, backup = certificate.request, certificate.signals, certificate.model, certificate.backup
-    (p, m, q), filters, measured = signals.counts, model.filters, certificate.measured
-    measures = np.r_[:p, p + m : p + m + q]
-    action_low, action_high = _action_box(certificate)
-    slanted = np.count_nonzero(request.action_set.F, axis=1) > 1
-    _, half, rate = disturbance_ranges(request, signals, backup.horizon)
-    rest_input, rest_state = _rest_maps(certificate)
-    affordable = float(((1 - _LEFT_BY_WIDENING) * end.spare / (tube.noise[-1] + 1e-300)).min())
-    output_rows = signals.output_limits(request.safe_set)[0]
-    low, high, fences = _bounds_and_fences(certificate, tube, output_rows, limits)
-    gate_factor, gate_floor = gate_settings(certificate)
-    return PlanTables(
-        p=p,
-        m=m,
+def _banded(matrix: Array) -> Array:
+    """Order a lower triangular matrix, whose first column is an offset, as `squared_length` in `real.h` reads it."""
+    padded = np.pad(matrix, ((0, -len(matrix) % _LANES), (0, 0)))
+    return padded.reshape(-1, _LANES, padded.shape[1]).transpose(0, 2, 1)
+
+
+def shared_tables(
+    certificate: PlanCertificate, limits: StateLimits, filters: Filters, box: Array, fences: Fences, eased: Array
+) -> dict[str, Any]:
+    """Return the tables that follow in the same way for any model.
+
+    `box` bounds the actions, and `eased` the limited quantities that the smooth approach may watch. As the paper's
+    lambda does for a polytope, the contraction keeps that approach within its share of those bounds.
+    """
+    request, (gate_factor, gate_floor) = certificate.request, gate_settings(certificate)
+    smoothing, q = certificate.smoothing or Smoothing((), np.zeros(0)), len(certificate.disturbance_names)
+    eased = eased * np.where(eased * [[-1], [1]] > 0, request.contraction, 1.0)
+    if request.discrete:
+        box = np.array([np.ceil(box[0] - RANK_TOLERANCE), np.floor(box[1] + RANK_TOLERANCE)])
+    return dict(
+        p=filters.outputs,
+        m=filters.inputs - q,
         q=q,
         n=filters.size,
-        rows=len(tube.low),
-        horizon=backup.horizon,
-        rests=end.equilibria.shape[1],
+        size=filters.size + filters.inputs,
+        budget=UNLIMITED,
+        reserve=0,
         states=request.safe_set.dim,
-        actions=request.action_set.dim,
-        safe_count=len(limits.safe_set.g),
-        slanted=int(slanted.sum()),
-        discrete=request.discrete,
-        settling=filters.settling,
-        limits=len(output_rows),
-        homes=1,
-        fading=backup.fading,
-        reach=backup.reach,
-        base_leverage=1 / model.samples if model.samples else 0.0,
-        extra_leverage=tube.extra_leverage,
-        usual_leverage=tube.usual_leverage,
-        leverage_reach=end.leverage_reach,
-        startup=min(_STARTUP, affordable) / filters.settling if filters.depth else 0.0,
-        most_widening=1.0 if measured is None else 1 + affordable,
-        narrowing=0.0 if measured is None else 1 - 1 / (_NARROWING_STRETCHES * measured.stretch_length),
         gate_factor=gate_factor,
         gate_floor=gate_floor,
-        picks=np.array([*signals.outputs, *range(request.safe_set.dim, request.safe_set.dim + q)]),
-        zero=(signals.origin + signals.scale * backup.centre)[measures],
-        unit=signals.scale[measures],
-        moved=np.array(signals.inputs),
-        rest_action=signals.actions(backup.centre[p : p + m]),
-        action_unit=signals.scale[p : p + m],
-        action_low=action_low,
-        action_high=action_high,
-        rounding=input_rounding(request, signals),
-        slanted_rows=request.action_set.F[slanted],
-        slanted_bounds=request.action_set.g[slanted],
-        safe_rows=limits.safe_set.F,
-        safe_bounds=limits.safe_set.g,
-        coefficients=model.coefficients,
+        actions=request.action_set.dim,
+        discrete=request.discrete,
+        rated=request.action_rate is not None,
+        action_low=box[0],
+        action_high=box[1],
+        action_rate=request.rates(),
+        safe_count=len(limits.safe_set.g),
+        safe_rows=np.column_stack([limits.safe_set.F, limits.safe_set.g]),
+        fences=fences,
+        fence_width=fences.walls.shape[1] - 1,
+        fence_count=fences.count,
+        **vars(fences),
+        **{f"{name[:-1]}_count": len(rows) for name, rows in vars(fences).items()},
         poles=filters.wiring[0],
         sources=filters.wiring[1],
-        whiten=np.column_stack([model.whiten @ (backup.centre[filters.origins()[0]] - model.mean), model.whiten]),
-        steering=backup.steering,
-        gain=backup.gain,
-        output_rows=output_rows,
-        low=low,
-        high=high,
-        shape=np.pad(end.shape, ((0, 0), (1, 0))),
-        row_reach=end.row_reach,
-        equilibria=end.equilibria,
-        nearest=end.nearest,
-        half=half,
-        rate=rate,
-        rest_input=rest_input,
-        rest_state=rest_state,
-        margins=np.stack([tube.noise, tube.fixed, tube.by_peak, tube.by_fading, tube.echo], axis=2),
-        response=tube.response.T,
-        action_rate=request.rates(),
-        own_rows=((output_rows == 1) & (np.count_nonzero(output_rows, axis=1) == 1)[:, None]).argmax(axis=0),
-        home=np.zeros((1, len(model.mean))),
-        fences=fences,
+        eased_count=len(smoothing.steps),
+        lookahead=np.array(smoothing.steps, int),
+        eased_low=eased[0],
+        eased_high=eased[1],
+        eased_margin=smoothing.margins,
+        standoff_gain=smoothing.gain,
+        standoff_decay=smoothing.decay,
+        most_standoff=smoothing.most,
     )
 
 
-def _bounds_and_fences(
-    certificate: PlanCertificate, tube: Tube, output_rows: Array, limits: StateLimits
-) -> tuple[Array, Array, Fences]:
-    """Put each limit on the tube's own row for it. One that has none becomes a wall, checked on a box of outputs."""
-    request, signals, centre = certificate.request, certificate.signals, certificate.backup.centre
-    (p, m, _), low, high, walls = signals.counts, tube.low.copy(), tube.high.copy(), []
-    if limits.safe_set is not request.safe_set:
-        low[: len(output_rows)], high[: len(output_rows)] = -np.inf, np.inf
-        for row, bottom, top in zip(*signals.output_limits(limits.safe_set), strict=True):
-            bottom, top = bottom - row @ centre[:p], top - row @ centre[:p]
-            if (same := np.flatnonzero((output_rows == row).all(axis=1))).size:
-                low[same], high[same] = bottom, top
-            else:
-                walls += [[*sign * row, *[0] * m, end] for sign, end in ((1, top), (-1, -bottom)) if end < np.inf]
-    units, zero = signals.embedding(request.safe_set.dim)
-    zero, rows = zero + units @ centre[: p + m], np.reshape(walls, (-1, p + m + 1))
-    return low, high, lay_fences(rows, request.joint_set, limits.avoid, units, zero, request.safe_set.dim)
-
-
-def _action_box(certificate: PlanCertificate) -> tuple[Array, Array]:
-    """Return the bounds of an action, with the user's own numbers wherever they are what binds."""
-    signals, action_set = certificate.signals, certificate.request.action_set
-    box, stated = (
-        np.array([signals.actions(end) for end in signals.input_box(action_set)]),
-        np.array(action_set.bounds()),
-    )
-    low, high = np.where(np.abs(box - stated) <= 1e-8 * (box[1] - box[0]), stated, box)
-    if certificate.request.discrete:
-        return np.ceil(low - RANK_TOLERANCE), np.floor(high + RANK_TOLERANCE)
-    return low, high
-
-
-def _rest_maps(certificate: PlanCertificate) -> tuple[Array, Array]:
-    """Guess the past from one measurement: a constant input, and outputs that drift only as the model demands.
+def rest_maps(filters: Filters, coefficients: Array, spread: Array, m: int) -> tuple[Array, Array]:
+    """Guess the past from one measurement: a constant input, and outputs that drift only as a linear model demands.
 
     A measured speed, say, implies that the position was moving. The unknowns are the input `u` and the drift `r` per
-    step; they make the model's next output `y + r` as nearly as the noise allows.
+    step; they make the model's next output `y + r` as nearly as noise of this `spread` allows. Returns the map from the
+    outputs and disturbances to `u`, and that from the outputs, `u` and the disturbances to the state.
     """
-    model, (p, m, q) = certificate.model, certificate.signals.counts
-    signals, ages = model.filters.origins()
-    constant = np.eye(p + m + q)[signals]
+    p, (signals, ages) = filters.outputs, filters.origins()
+    constant = np.eye(p + filters.inputs)[signals]
     by_drift = -ages[:, None] * constant[:, :p]
-    whiten = np.linalg.inv(model.spread)
-    miss, miss_by_drift = (
-        whiten @ (np.eye(*each.shape)[:p] - model.coefficients @ each) for each in (constant, by_drift)
-    )
+    whiten = np.linalg.inv(spread)
+    miss, miss_by_drift = (whiten @ (np.eye(*each.shape)[:p] - coefficients @ each) for each in (constant, by_drift))
     drift_prior = np.eye(p) * (1 + ages[signals < p].max()) / _DRIFT
     joint = np.block(
         [
@@ -251,4 +183,4 @@ def _rest_maps(certificate: PlanCertificate) -> tuple[Array, Array]:
     given = np.pad(np.delete(miss, np.s_[p : p + m], axis=1), ((0, m + p), (0, 0)))
     rest_input = -np.linalg.lstsq(joint, given, rcond=1e-15)[0][:m]
     drift = -np.linalg.lstsq(np.vstack([miss_by_drift, drift_prior]), np.pad(miss, ((0, p), (0, 0))), rcond=1e-15)[0]
-    return rest_input, (constant + by_drift @ drift)[: model.filters.size]
+    return rest_input, (constant + by_drift @ drift)[: filters.size]

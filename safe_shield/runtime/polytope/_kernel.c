@@ -16,18 +16,12 @@ static PyObject *finish(Rows *rows, int count, double *work, int fits, long code
     return fits && !work ? PyErr_NoMemory() : PyLong_FromLong(fits ? code : UNFIT);
 }
 
-static inline void store(Rows *rows, Py_ssize_t row, int width, const double *from) {
-    for (int j = 0; j < width; j++) {
-        if (rows->type == 'f') ((float *)rows->view.buf)[row * width + j] = (float)from[j];
-        else ((double *)rows->view.buf)[row * width + j] = from[j];
-    }
-}
-
 VECTORISED static int blend_all(const Tables *t, Rows *rows, double *slack) {
     double x[MAX_SIZE], u[MAX_SIZE], base[MAX_SIZE];
     int all = 0;
     for (Py_ssize_t row = 0; row < rows[0].rows; row++) {
-        load(rows, row, t->n, x), load(rows + 1, row, t->m, u);
+        load(rows, row, t->n, x);
+        load(rows + 1, row, t->m, u);
         if (rows[4].type) load(rows + 4, row, t->m, base);
         const int code = blend_one(t, x, u, rows[4].type ? base : NULL, rows[2].type == 'f', slack, slack + t->r);
         store(rows + 2, row, t->m, u);
@@ -44,7 +38,9 @@ VECTORISED static int watch_all(const Tables *t, Rows *rows, double *work) {
     double z[2 * MAX_SIZE + 1], next[MAX_SIZE];
     int all = 0;
     for (Py_ssize_t row = 0; row < rows[0].rows; row++) {
-        load(rows, row, n, z), load(rows + 1, row, m, z + n), load(rows + 2, row, n, next);
+        load(rows, row, n, z);
+        load(rows + 1, row, m, z + n);
+        load(rows + 2, row, n, next);
         const int code = watch_one(t, z, next, work);
         if (rows[3].type) ((unsigned char *)rows[3].view.buf)[row] |= (unsigned char)code;
         all |= code;

@@ -4,8 +4,8 @@ import daqp
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.recheck import obligations
+from safe_shield.proof.polytope.certificate import Certificate
+from safe_shield.proof.polytope.recheck import obligations
 from safe_shield.runtime.polytope.tables import Tables
 
 _FAR = 1e3

@@ -8,8 +8,8 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import DESIGN_PADDING, FLOAT32_ROUNDING, MEMBERSHIP_TOLERANCE
-from safe_shield.proof.certificate import Certificate
-from safe_shield.proof.recheck import obligations
+from safe_shield.proof.polytope.certificate import Certificate
+from safe_shield.proof.polytope.recheck import obligations
 
 _NEGLIGIBLE = 1e-12
 # Aiming a hair inside keeps a plant without noise in the set when its state is observed in single precision.

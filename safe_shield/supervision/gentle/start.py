@@ -13,7 +13,7 @@ from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.spaces import DISCRETE_SPACES, as_polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.design.nonlinear.designer import ContactRefusal
+from safe_shield.design.plan.nonlinear.designer import ContactRefusal
 from safe_shield.learning import plan
 from safe_shield.learning.arguments import as_disturbances
 from safe_shield.learning.readings import examine_readings

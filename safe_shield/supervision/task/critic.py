@@ -17,7 +17,7 @@ from safe_shield.models.critic.networks import Networks
 from safe_shield.models.critic.settings import YOUTH, Settings
 from safe_shield.models.critic.tracking import Tally
 from safe_shield.models.request import Request
-from safe_shield.proof.critic_certificate import CriticCertificate
+from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.critic.filter import CriticFilter
 

@@ -23,7 +23,7 @@ from safe_shield.design.critic.replay import GOES_ON, HIDDEN, TERMINATED
 from safe_shield.learning.refit import RefitResult
 from safe_shield.models.critic.settings import YOUTH
 from safe_shield.models.critic.tracking import Tally
-from safe_shield.proof.critic_certificate import CriticCertificate
+from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.critic.filter import resting_action
 from safe_shield.runtime.critic.numpy_kernel import NOTES

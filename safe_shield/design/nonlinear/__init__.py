@@ -1,1 +1,0 @@
-"""The search for a nonlinear model and for its backups."""

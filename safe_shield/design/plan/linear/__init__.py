@@ -1,0 +1,1 @@
+"""The search for a plan shield on a linear model. See docs/plan.md."""

@@ -1,0 +1,143 @@
+"""Backups for a plant that can stop anywhere, but that no smooth feedback brings back to one place.
+
+A wheeled robot is one (Brockett, 1983), and so is any plant that rests only with an input on its limit. Its plans end
+by standing still, with some clearance. Noise wears that down, so it also gets open-loop manoeuvres that regain it.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.optimize import least_squares
+
+from safe_shield.core.arrays import Array
+from safe_shield.core.geometry import spread_points
+from safe_shield.design.plan.nonlinear.fitting import NonlinearFit
+from safe_shield.design.plan.nonlinear.search import MakePlanner
+from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate, Stop
+
+# The plant stands still if, at so many logged states, it drifts by less than this share of its error bounds.
+_STATES, _STILL = 40, 0.35
+# An input this near to zero or to a limit, as a share of its half-range, is taken to be on it.
+_SNAP = 0.02
+# A plan may end once the outputs move by less than their error bounds or this, and past inputs by less than the second.
+_SLOW, _SETTLED_INPUT = 3e-4, 0.02
+# Clearances to try, in half-ranges. The first that nearly always can be regained is used.
+_CLEARANCES, _ENOUGH = (0.012, 0.025, 0.05, 0.09), 0.995
+# A clearance holds at least so many error bounds, so that one step's noise takes only a part of it.
+_BOUNDS_PER_CLEARANCE = 4
+# Manoeuvres are judged on so many states that have only this share of the clearance left, and so many are kept.
+_SAMPLES, _WORN, _MOST_MANOEUVRES = 120, 0.8, 24
+# The lengths of a manoeuvre's first phase and of its second, as shares of the time to cross a half-range at full speed.
+_FIRST_PHASES, _SECOND_PHASES = (0.0, 0.3, 0.6, 0.9), (0.05, 0.2)
+# A manoeuvre keeps this share inside the inputs' range, where the fit is better than on its edge.
+_INSIDE = 0.9
+
+
+@dataclass(frozen=True, eq=False)
+class Standstill:
+    """The plant rests at these scaled `signals`, and also with any other values of the `neutral` outputs."""
+
+    neutral: Array
+    signals: Array
+    on_a_limit: bool
+
+
+def find_standstill(fit: NonlinearFit, box: Array) -> Standstill | None:
+    """Take all outputs to be neutral, and pin them one by one until the plant can rest. `box` bounds the signals."""
+    axes, p = fit.coordinates, fit.coordinates.n
+    samples = fit.signals[np.linspace(0, len(fit.points) - 1, _STATES).astype(int)]
+    samples[:, len(axes.scale) :] = 0.0
+    bounds = np.median(fit.errors.bounds, axis=0) @ np.abs(fit.errors.directions)
+
+    def settle(neutral: Array) -> tuple[float, Array, Array]:
+        pinned = np.flatnonzero(np.append(~neutral, np.ones(len(axes.inputs), bool)))
+
+        def drifts(values: Array) -> Array:
+            signals = samples.copy()
+            signals[:, pinned] = values
+            return ((fit.model.predict(fit.model.resting(signals)) - signals[:, :p]) / bounds).ravel()
+
+        found = least_squares(drifts, box.mean(axis=0)[pinned], bounds=box[:, pinned], max_nfev=15)
+        signals = box.mean(axis=0)
+        signals[pinned] = found.x
+        return round(float(np.sqrt(np.mean(found.fun**2) * p)), 6), neutral, signals
+
+    drift, neutral, signals = settle(np.ones(p, bool))
+    while drift > _STILL * p**0.5 and neutral.sum() > 1:
+        trials = (settle(neutral & (np.arange(p) != output)) for output in np.flatnonzero(neutral))
+        drift, neutral, signals = min(trials, key=lambda trial: trial[0])
+    if drift > _STILL * p**0.5:
+        return None
+    for mark in (np.clip(-axes.origin / axes.scale, *box), *box):
+        signals[p:] = np.where(np.abs(signals - mark) < _SNAP * np.ptp(box, axis=0) / 2, mark, signals)[p:]
+    return Standstill(neutral, signals, bool((signals == box)[:, p:].any()))
+
+
+def first_stop(draft: NonlinearCertificate, neutral: Array) -> Stop:
+    """Return a stop with the least clearance, and no manoeuvre yet."""
+    bounds = np.median(draft.errors.bounds, axis=0) @ np.abs(draft.errors.directions)
+    memory = np.where(draft.filters.remembered_outputs() < 0, _SETTLED_INPUT, 1.0)
+    clearance = np.maximum(_CLEARANCES[0], _BOUNDS_PER_CLEARANCE * bounds) * neutral
+    return Stop(np.append(np.maximum(bounds, _SLOW), memory), clearance, np.zeros((0, 2 * len(draft.inputs) + 2)))
+
+
+def with_manoeuvres(certificate: NonlinearCertificate, fit: NonlinearFit, planner: MakePlanner) -> NonlinearCertificate:
+    """Return the certificate with the least clearance that a few manoeuvres can regain, or else with the best."""
+    stop, found = certificate.backups.stop, []
+    assert stop is not None
+    candidates = _candidates(certificate, fit, stop.clearance > 0)
+    horizon = certificate.backups.horizon + int(candidates[:, :: candidates.shape[1] // 2].sum(axis=1).max())
+
+    def having(clearance: Array, manoeuvres: Array) -> NonlinearCertificate:
+        own = replace(stop, clearance=clearance, manoeuvres=manoeuvres)
+        return replace(certificate, backups=replace(certificate.backups, stop=own, horizon=horizon))
+
+    for size in _CLEARANCES:
+        clearance = np.maximum(stop.clearance, size * (stop.clearance > 0))
+        engine = planner(having(clearance, candidates))
+        points = engine.at_rest(_worn_states(certificate, clearance))
+        points = points[engine.from_motion(points, -1) == 0]
+        lengths = np.array([engine.from_motion(points, index) for index in range(len(candidates))])
+        chosen, missed = _cover(lengths)
+        found.append((round(missed / max(len(points), 1), 2), size, having(clearance, candidates[chosen])))
+        if missed <= (1 - _ENOUGH) * len(points):
+            break
+    return min(found, key=lambda each: each[:2])[2]
+
+
+def _candidates(certificate: NonlinearCertificate, fit: NonlinearFit, neutral: Array) -> Array:
+    """Return manoeuvres whose phases hold one input at either end of its range, or for two inputs both."""
+    axes, p, m = certificate.coordinates, certificate.coordinates.n, len(certificate.inputs)
+    rest = certificate.backups.equilibria[0, certificate.filters.size :][:m]
+    limits = (np.array(certificate.request.action_set.bounds())[:, list(axes.inputs)] - axes.origin[p:]) / axes.scale[
+        p:
+    ]
+    ends = rest + (1 if certificate.request.discrete else _INSIDE) * (limits.clip(*axes.trusted[:, p:]) - rest)
+    choices = np.array(list(itertools.product(*np.column_stack([rest, ends.T]))))
+    choices = np.unique(choices[np.isin((choices != rest).sum(axis=1), (1, 2 if m == 2 else 1))], axis=0)
+    speeds = np.quantile(np.abs(fit.model.predict(fit.points) - fit.points[:, :p]), 0.99, axis=0)
+    crossing = min(1 / speeds[neutral].min(), certificate.backups.horizon)
+    firsts = [[np.ceil(share * crossing), *inputs] for share in _FIRST_PHASES[1:] for inputs in choices]
+    seconds = [[np.ceil(share * crossing), *inputs] for share in _SECOND_PHASES for inputs in choices]
+    return np.array([[*first, *second] for first in [[0, *rest], *firsts] for second in seconds])
+
+
+def _worn_states(certificate: NonlinearCertificate, clearance: Array) -> Array:
+    """Return resting outputs along the limits and in their corners, with too little clearance."""
+    box, rest = certificate.state_box(), certificate.backups.equilibria[0, : len(clearance)]
+    wraps = np.array(certificate.coordinates.periodic) & (np.ptp(box, axis=0) >= 2)
+    draws = 2 * spread_points(_SAMPLES + 1, len(rest))[1:] - 1
+    inner = box + np.outer([1, -1], _WORN * clearance * ~wraps)
+    states = np.clip(box.mean(axis=0) + np.where(wraps, 1, 2) * draws * np.ptp(box, axis=0) / 2, *inner)
+    return np.where(clearance > 0, states, rest)
+
+
+def _cover(lengths: Array) -> tuple[list[int], int]:
+    """Pick rows greedily until each column has a plan. Return them, the shortest first, and the columns left."""
+    chosen, left = list[int](), np.ones(lengths.shape[1], bool)
+    usual = lengths.sum(axis=1) / np.maximum((lengths > 0).sum(axis=1), 1)
+    while len(chosen) < _MOST_MANOEUVRES and (gains := (lengths[:, left] > 0).sum(axis=1)).any():
+        chosen.append(int(np.argmax((gains / (usual + 1)).round(9))))
+        left &= lengths[chosen[-1]] == 0
+    return sorted(chosen, key=lambda row: usual[row]), int(left.sum())

@@ -1,0 +1,1 @@
+"""The models of a plan shield: memory, nonlinear terms, and the bounds on their errors."""

@@ -1,0 +1,1 @@
+"""The linear fit of a polytope shield, and the bounds on its error."""

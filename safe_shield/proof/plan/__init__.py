@@ -1,0 +1,1 @@
+"""What a plan shield promises: its certificate, its tube and terminal set, and their recheck."""

@@ -1,0 +1,1 @@
+"""What a polytope shield promises, and its recheck."""

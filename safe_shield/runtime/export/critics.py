@@ -1,0 +1,32 @@
+"""The C of a frozen critic. Its networks are of single precision in any case."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from safe_shield.runtime.critic.filter import CriticFilter
+from safe_shield.runtime.export.source import FUNCTION, Source
+
+if TYPE_CHECKING:
+    from safe_shield.runtime.critic.engine import CriticEngine
+
+# As POINTS in search.h, with the proposal.
+_RATINGS = 9
+
+
+def critic_source(engine: "CriticEngine", networks: CriticFilter) -> Source:
+    """Return the C of a critic. It has no model, so its test vectors wander about the states that it learned from."""
+    own, rng = networks.networks, np.random.default_rng(0)
+    (inputs, width, *_), margins = own.sizes[0], len(own.units)
+    rating = len(own.critic) - (inputs - own.actions) * width + 8 * width + 2 * FUNCTION * margins
+    return Source(
+        headers=("critic/search.h",),
+        step="export/critic_step.h",
+        arrays={"frame": networks.frame, "critic": own.critic, "backup": own.backup},
+        kept=1,
+        work=1,
+        multiply_adds=_RATINGS * rating + inputs * width + len(own.backup) + FUNCTION * own.actions * (1 + 2 * margins),
+        engine=engine,
+        plant=lambda *_: own.offset + own.spread * rng.standard_normal((1, len(own.offset))),
+        constants={"MARGINS": margins, "CHOICES": own.actions * own.discrete},
+    )

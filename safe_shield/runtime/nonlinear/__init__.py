@@ -1,1 +1,0 @@
-"""The run time of a plan shield with a nonlinear model."""
