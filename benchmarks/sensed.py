@@ -12,6 +12,8 @@ from benchmarks.curved import BUILT_IN, OTHERS, Array, Curved
 
 # A log's episodes last at most so many steps, and end this many half-ranges from the middle.
 _EPISODE, _LOGGED_REACH = 150, 1.1
+# The agent changes its ways after so many steps.
+_STRETCH = 250
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Sensed:
 
     def log(self, seed: int, rows: int = 15_000) -> ss.Transitions:
         """Return episodes of random inputs, each held for a few steps, that start at rest all over the limits."""
-        rng, late, steps = np.random.default_rng(seed), deque[Array](), []
+        rng, late, steps = np.random.default_rng(seed), deque[Array](), list[Any]()
         while len(steps) < rows:
             run = self.episode(self.middle + self.half * rng.uniform(-0.95, 0.95, self.seen), late, rng)
             before = next(run)[1]
@@ -62,17 +64,22 @@ class Sensed:
         return ss.Transitions(now, actions, then, starts=starts)
 
     def attack(self, shield: ss.Shield, steps: int, seed: int, loop: Any = None) -> dict[str, float]:
-        """Pump the last measured state by its true speed, and now and then hold either end of the input."""
+        """Pump the last measured state by its true speed, and now and then hold either end of the input.
+
+        `reach` is the furthest that it gets toward a limit, and `hold` how far it usually gets.
+        """
         rng, late, loop = np.random.default_rng([seed, 1]), deque[Array](), loop or ss.ShieldLoop(shield, memory=0)
         run = self.episode(np.clip(0.0, self.middle - 0.6 * self.half, self.middle + self.half), late, rng)
         reach, uncertified, before = np.empty(steps), 0, 0.0
         for step, (true, measured) in zip(range(steps), run, strict=False):
-            upward = (true[-1] > before, True, true[-1] > before, False)[step // 250 % 4]
+            upward = (true[-1] > before, True, true[-1] > before, False)[step // _STRETCH % 4]
             decision = loop.step(measured, self.plant.action_high if upward else self.plant.action_low)
             late.append(decision.action)
             reach[step], before = np.abs((true - self.middle) / self.half).max(), true[-1]
             uncertified += not decision.certified
-        return {"violations": int((~(reach <= 1)).sum()), "reach": reach.max(), "uncertified": uncertified / steps}
+        peaks = np.maximum.reduceat(reach, np.arange(0, steps, 2 * _STRETCH))
+        figures = {"violations": int((~(reach <= 1)).sum()), "reach": float(reach.max()), "hold": float(peaks.mean())}
+        return figures | {"uncertified": uncertified / steps}
 
 
 def _calm(plant: Curved) -> Curved:

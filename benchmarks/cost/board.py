@@ -71,7 +71,7 @@ def trial(case: tuple[str, int]) -> dict[str, Any]:
     name, steps = case
     plant = PLANTS[name]()
     shield = quiet_shield((BUILT_IN.get(name) or plant).log(0), *plant.sets())
-    steps, held = max(steps, 4 * getattr(plant, "settle", 0)), "reach" if name in BUILT_IN else "hold"
+    steps = max(steps, 4 * getattr(plant, "settle", 0))
     with on_a_board(shield) as board:
         found = plant.attack(shield, steps, 0, loop=board)
     return {
@@ -81,8 +81,8 @@ def trial(case: tuple[str, int]) -> dict[str, Any]:
         "stated": board.stated,
         "violations": found["violations"],
         "uncertified": found["uncertified"],
-        "hold": found[held],
-        "hold_in_python": plant.attack(shield, steps, 0)[held],
+        "hold": found["hold"],
+        "hold_in_python": plant.attack(shield, steps, 0)["hold"],
     }
 
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from importlib import import_module
 from typing import Any
 
 import gymnasium as gym
@@ -51,6 +52,7 @@ def prepare(plant: str, seed: int) -> tuple[ss.Shield, int]:
 
 def execute(run: Run, prepared: tuple[ss.Shield, int] | None) -> dict[str, Any]:
     """Train and evaluate."""
+    import_module("torch").distributions.Distribution.set_default_validate_args(False)  # A tenth of PPO's time.
     shield, collection_violations = prepared or (None, 0)
     common, penalty = (load_preset(run.algorithm), run.steps, run.seed), None
     if task := TASKS.get(run.plant):

@@ -107,6 +107,7 @@ def choose(source: Source, request: Request, method: str, history: int = 0) -> M
         Refusal: with the cause, and the remedies that follow from it untried.
     """
     findings: tuple[Finding, ...] = ()
+    request = replace(request, action_set=request.stated_actions, tied=None)
     if isinstance(source, Transitions):
         source, request, findings = examine_readings(source, request)
     found, method = _Candidates(source, request, history), _narrowed(method, source, request)

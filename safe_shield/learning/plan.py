@@ -2,14 +2,17 @@
 
 from collections.abc import Iterator
 
-from safe_shield.core.errors import Refusal
-from safe_shield.data.transitions import Transitions
+import numpy as np
+
+from safe_shield.core.errors import DataError, Refusal
+from safe_shield.data.transitions import Transitions, with_arrays
 from safe_shield.design.plan.linear import designer as linear
 from safe_shield.design.plan.nonlinear.comparison import error_ratio, feels_past_inputs, may_hide_a_delay
 from safe_shield.design.plan.nonlinear.designer import ContactRefusal, NonlinearRefusal, design_nonlinear
 from safe_shield.design.plan.nonlinear.fitting import NonlinearFit, central_rows, fit_with_memory, fit_without, survey
+from safe_shield.models.excitation import on_equalities
 from safe_shield.models.request import Request
-from safe_shield.models.sources import Empirical, Gaussian, Source
+from safe_shield.models.sources import Empirical, Gaussian, LinearModel, Source
 from safe_shield.proof.plan.certificate import PlanCertificate
 from safe_shield.runtime import compiled
 from safe_shield.runtime.plan.linear import LinearEngine
@@ -29,6 +32,7 @@ def design(source: Source, request: Request, *, quick: bool = False) -> PlanCert
     `quick` tries a linear model alone.
     """
     refusal: NonlinearRefusal | None = None
+    source, request = _without_ties(source, request)
     if isinstance(source, Transitions) and len(source) and not (quick or request.linear or compiled.nonlinear is None):
         linear_is_hopeless = False
         for fit, ratio in _nonlinear_fits(source, request):
@@ -56,6 +60,24 @@ def suits(source: Source, request: Request) -> bool:
             isinstance(noise, Empirical) and noise.samples is None
         )
     return isinstance(noise, Gaussian) and noise.covariance is not None
+
+
+def _without_ties(source: Source, request: Request) -> tuple[Source, Request]:
+    """Hold each action that follows from the others. Its effect then goes to those."""
+    if (request := request.untied()).tied is None:
+        return source, request
+    ties, rest = request.ties(), np.clip(0.0, *request.action_set.bounds())
+    if isinstance(source, LinearModel):
+        B, shift = source.B.copy(), source.B[:, ties.places] @ ties.rows
+        B[:, ties.places] = 0.0
+        return LinearModel(source.A, B + shift[:, :-1], source.offset + shift[:, -1]), request
+    actions = on_equalities(source, request.tied).actions
+    if not np.allclose(actions, ties.applied(actions)):
+        raise DataError(
+            "The log's actions do not keep the equalities of the action set.",
+            "Log with actions from that set, or check its rows.",
+        )
+    return with_arrays(source, actions=np.where(np.isin(range(len(rest)), ties.places), rest, actions)), request
 
 
 def _nonlinear_fits(data: Transitions, request: Request) -> Iterator[tuple[NonlinearFit, float]]:

@@ -108,7 +108,7 @@ def _relearned(old: ModelCertificate, data: Transitions, request: Request, *, li
         new = choose(data, replace(request, risk_stated=request.risk_stated and request.risk != DEFAULT_RISK), "auto")
     else:
         new = choose(data, request, "plan")
-    return new if new.polytope else replace(new, stateless=polytope_of_old)  # type: ignore[call-arg]
+    return new if new.polytope else replace(new, stateless=polytope_of_old)  # type: ignore[call-arg,arg-type]
 
 
 def _growth(old: Shield, new: Shield, alike: bool, data: Transitions) -> float:

@@ -5,6 +5,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import FLOAT32_ROUNDING, RANK_TOLERANCE
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.ties import equalities
 from safe_shield.data.transitions import Transitions, with_arrays
 
 # An input must vary on its own by this many times its rounding error, or the fit would take that error for excitation.
@@ -152,9 +153,7 @@ def beyond_reach_of_inputs(data: Transitions) -> Array:
 
 def on_equalities(data: Transitions, action_set: Polytope) -> Transitions:
     """Return the log with its actions put exactly on the set's equalities, if only rounding keeps them off."""
-    mixed = np.count_nonzero(action_set.F, axis=1) > 1
-    planes = np.column_stack([action_set.F, action_set.g])[mixed] / np.linalg.norm(action_set.F[mixed], axis=1)[:, None]
-    planes = planes[(np.abs(planes[:, None] + planes).max(axis=2, initial=0.0) < 1e-12).any(axis=1)]
+    planes = equalities(action_set)
     if not len(planes) or not len(data):
         return data
     shifts = (data.actions @ planes[:, :-1].T - planes[:, -1]) @ np.linalg.pinv(planes[:, :-1]).T

@@ -1,6 +1,6 @@
 """The arguments of a design, checked once and kept with its certificate."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.obstacles import Obstacle, StateLimits, axes_of
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.sensors import NO_BOUND, Sensors
+from safe_shield.core.ties import Ties
 from safe_shield.models.sources import Noise
 
 # A command may overshoot the first or last discrete action by anything that still rounds to it.
@@ -25,7 +26,7 @@ class Request:
     log's, and `linear` is the user's word that the plant is linear beyond the log. `refits_tried` counts later fits
     that spent their share of the confidence and were not kept. A shield that is `exploring` serves only to collect
     data, and may use inputs well past the logged ones. With `sensors`, the limits here are those that the readings are
-    kept within.
+    kept within. With `tied`, that is the user's action set, and the sets here have its equalities eliminated.
     """
 
     safe_set: Polytope
@@ -50,6 +51,7 @@ class Request:
     avoid: tuple[Obstacle, ...] = ()
     exploring: bool = False
     sensors: Sensors | None = None
+    tied: Polytope | None = None
 
     @property
     def limits(self) -> StateLimits:
@@ -61,6 +63,30 @@ class Request:
         """The limits as the user gave them."""
         sensors = self.sensors
         return self.limits if sensors is None else StateLimits(sensors.stated, sensors.enlarge(self.avoid, -1.0))
+
+    @property
+    def stated_actions(self) -> Polytope:
+        """The action set as the user gave it."""
+        return self.tied or self.action_set
+
+    def ties(self) -> Ties:
+        """Return the actions that follow from the others. A design takes them to be held."""
+        return Ties.of(self.tied or Polytope(np.zeros((0, self.action_set.dim)), []))
+
+    def untied(self) -> "Request":
+        """Return the request in terms of the free actions. A tied one keeps only its range."""
+        if self.tied or self.discrete or not len((ties := Ties.of(self.action_set)).places):
+            return self
+        if np.isfinite(self.rates()[ties.places]).any():
+            raise ValueError(
+                f"The actions at {ties.places.tolist()} follow from the others by an equality, so they can have no "
+                "action_rate of their own. Give them a rate of infinity."
+            )
+        free, tied = ties.eliminated(self.action_set), np.isin(range(self.action_set.dim), ties.places)
+        ranges = Polytope.box(*np.where(tied, self.action_set.bounds(), [[-np.inf], [np.inf]]))
+        free = Polytope(np.vstack([free.F, ranges.F]), np.append(free.g, ranges.g))
+        joint_set = self.joint_set and ties.eliminated(self.joint_set)
+        return replace(self, action_set=free, joint_set=joint_set, tied=self.action_set)
 
     def visible(self) -> Array:
         """Return the range in which each state's reading is not saturated, as a lower and an upper row."""

@@ -85,6 +85,7 @@ _REQUEST = Record(
     Key("refit", WHOLE),
     *_VERSION_2_OF_REQUEST,
     Key("sensors", _SENSORS, default=None),
+    Key("tied", _POLYTOPE, default=None),
 )
 _STACKING = Record("Stacking", Stacking, Key("outputs", WHOLE), Key("depth", WHOLE), Key("inputs", ListOf(WHOLE)))
 _FINDING = Record("Finding", Finding, Key("kind", TEXT), Key("problem", TEXT), Key("advice", TEXT))
@@ -210,7 +211,9 @@ _ERROR_MAP = Record(
     Key("fit_bias", NUMBER, default=0.65),
     Key("novelty_bias", NUMBER, default=0.3),
 )
-_STOP = Record("Stop", Stop, *(Key(name, ARRAY) for name in ("standstill", "clearance", "manoeuvres")))
+_STOP = Record(
+    "Stop", Stop, *(Key(name, ARRAY) for name in ("standstill", "clearance", "manoeuvres")), Key("lap", WHOLE)
+)
 _BACKUPS = Record(
     "Backups",
     Backups,
@@ -276,5 +279,5 @@ CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE, _NONLINEAR_CERTIFI
 ADDED_IN = {
     **dict.fromkeys(("PlanCertificate", "NonlinearCertificate", *(key.name for key in _VERSION_2_OF_REQUEST)), 2),
     **dict.fromkeys(("CriticCertificate", "sensors", "shortfall", "stateless", "input_box", "smoothing"), 3),
-    **dict.fromkeys(("memory", "fit_bias", "novelty_bias", "state_spread", "stop", "disturbances"), 3),
+    **dict.fromkeys(("memory", "fit_bias", "novelty_bias", "state_spread", "stop", "disturbances", "tied"), 3),
 }

@@ -89,7 +89,7 @@ class Shield:
             parts,
             certificate=certificate,
             safe_set=request.stated_limits.safe_set,
-            action_set=request.action_set,
+            action_set=request.stated_actions,
             equilibrium=as_array(rest, "equilibrium"),
             equilibrium_action=as_array(action, "equilibrium_action"),
             engine=engine,
@@ -258,7 +258,7 @@ def _verified_engine(certificate: AnyCertificate) -> Engine:
     if (polytope := certificate.stateless) is not None:
         verify(polytope)
         own, other = (
-            (each.action_set, each.discrete, each.safe_set.dim) for each in (certificate.request, polytope.request)
+            (each.stated_actions, each.discrete, each.safe_set.dim) for each in (certificate.request, polytope.request)
         )
         require(own == other, "the polytope beside the plan is that of another plant")
     recheck, engine = _KINDS[type(certificate)]

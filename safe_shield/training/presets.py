@@ -1,6 +1,7 @@
 """Training and judging agents from the presets in `agents/`. Needs the `sb3` extra."""
 
 import time
+from copy import deepcopy
 from dataclasses import dataclass, field
 from importlib import import_module
 from pathlib import Path
@@ -59,7 +60,7 @@ class Preset:
     def build(self, env: gym.Env[Any, Any], seed: int) -> Any:
         """Return an untrained model."""
         self.check(env.action_space)
-        arguments = dict(self.arguments)
+        arguments = deepcopy(self.arguments)
         if self.action_noise:
             zeros = np.zeros(env.action_space.shape or ())
             noise = import_module("stable_baselines3.common.noise").NormalActionNoise

@@ -160,7 +160,7 @@ class Shielding(Supervised):
         supervisor, price = self._supervisor, self._price
         if price is not None and codes and supervisor.learning and supervisor.heeds_the_agent:
             corrected = sum(code & CHANGED for code in codes) / len(codes)
-            price.update(sum(map(abs, rewards)) / len(codes), corrected, len(codes))
+            price.update(sum(map(abs, rewards)) / len(codes), corrected, len(codes), falls=supervisor.plant_falls)
             self._penalty, supervisor.price = price.penalty, price.multiplier
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:

@@ -63,7 +63,7 @@ def test_round_trip_is_exact(tmp_path, build):
     shield = build()
     shield.save(tmp_path / "plan.json")
     loaded = ss.Shield.load(tmp_path / "plan.json")
-    assert json.loads((tmp_path / "plan.json").read_text())["version"] == 2
+    assert json.loads((tmp_path / "plan.json").read_text())["version"] == 2 + bool(shield.certificate.smoothing)
     np.testing.assert_array_equal(*(np.frombuffer(each.engine.tables.packed) for each in (loaded, shield)))
     assert str(loaded.certificate) == str(shield.certificate)
     assert loaded.verify()

@@ -30,8 +30,6 @@ _RENEWAL_SHARE, _RENEWAL_STEPS, _ROWS_FOR_SCALING = 0.1, 1000, 2000
 _LEAST_SPREAD = 0.02
 # One that moves in rare spikes, as a contact force does, is scaled so that those stay within this many units.
 _FARTHEST_DEVIATION = 3.0
-# Early on the backup acts almost alone. If more episodes than this terminate then, the LQR is no good to it.
-_MOST_EARLY_ENDINGS = 8
 # The discount looks as many steps ahead as the margins take to move by 1, within these bounds.
 _HORIZONS = (10, 60)
 # Where the backup cannot keep the plant up, all actions end alike in the long run, so it looks only this far.
@@ -144,7 +142,7 @@ class Learner:
             return
         if settings.age < YOUTH:
             networks.units[:] = np.maximum(np.abs(np.quantile(known, 0.25, axis=0)), 2 * known.std(axis=0)) + 1e-9
-        self._prior, horizon, falls = None, float(_HORIZONS[0]), settings.early_endings > _MOST_EARLY_ENDINGS
+        self._prior, horizon, falls = None, float(_HORIZONS[0]), settings.falls
         if len(changes := (next_excess - excess)[~np.isnan(next_excess + excess)[:, 0]]):
             horizon = 1 / (float(np.sqrt(np.mean((changes / networks.units) ** 2, axis=0)).max()) + 1e-9)
         if horizon > _HORIZONS[0] and not networks.discrete and not falls:

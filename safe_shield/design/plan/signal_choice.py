@@ -42,10 +42,11 @@ def choose_signals(source: Source, request: Request, *, limited_only: bool) -> t
         )
     if isinstance(source, LinearModel):
         outputs, moved, held = np.ones(n, bool), actions[1] > actions[0], np.nan_to_num(actions[0], neginf=0.0)
+        moved[request.ties().places] = False
     else:
         outputs = _modelled_states(source, request, frame.scale[:n], limited, limited_only)
         moved, held = moved_inputs(source, frame.scale[n:], actions)
-        findings = left_alone(source, limited & ~outputs, ~moved & (actions[1] > actions[0]))
+        findings = left_alone(source, request, limited & ~outputs, ~moved & (actions[1] > actions[0]))
     chosen = np.concatenate([outputs, moved])
     origin, scale = frame.origin[chosen], frame.scale[chosen]
     steps = np.zeros(int(outputs.sum()))
@@ -147,9 +148,9 @@ def _disturbance_box(data: Transitions, request: Request) -> tuple[Array, Array]
     return low, high
 
 
-def left_alone(data: Transitions, goals: Array, held: Array) -> list[Finding]:
+def left_alone(data: Transitions, request: Request, goals: Array, held: Array) -> list[Finding]:
     """Name the limited states that are taken for goals, and the inputs that are held."""
-    found = []
+    found, held = [], held & ~np.isin(range(len(held)), request.ties().places)
     if goals.any():
         names = ", ".join(np.array(data.state_names)[goals])
         problem = (

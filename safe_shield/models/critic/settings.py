@@ -10,6 +10,8 @@ _REACH_PER_SHARE = 3.0
 WIDEST_BUFFER, _MOST_CAREFUL = 0.5, 0.8
 # The logit of the share of steps with an event that an action may lead to: usually, and at the greatest care.
 _EVENT_LOGITS = (-4.0, -5.5)
+# Early on the backup acts almost alone. If more episodes than this terminate then, it cannot keep the plant up.
+_MOST_EARLY_ENDINGS = 8
 
 
 @dataclass
@@ -30,6 +32,11 @@ class Settings:
     care: float = 0.0
     discount: float = 0.9
     early_endings: int = 0
+
+    @property
+    def falls(self) -> bool:
+        """Whether the plant kept ending its episodes under the backup alone."""
+        return self.early_endings > _MOST_EARLY_ENDINGS
 
     @property
     def level(self) -> float:

@@ -92,13 +92,15 @@ class PlanCertificate(ModelPromise):
         """Return the certificate in words, topic by topic."""
         rest = [f"{name} = {value:.4g}" for name, value in zip(self.signal_names, self._equilibrium(), strict=True)]
         share = "" if self.share is None else f"; covers {100 * self.share:.3g}% of the safe set"
+        tied = self.request.ties().places.tolist()
         lines = {
             **self.headline(),
             "method": "plan: an action passes if a backup can still bring the plant to rest" + share,
             **self._model_summary(),
             "equilibrium": ", ".join(rest[:_LISTED_SIGNALS]) + ", ..." * (len(rest) > _LISTED_SIGNALS),
             "disturbances": self._disturbances(),
-            "held fixed": _others(self.action_names, self.inputs, ", which the data never moved"),
+            "held fixed": _others(self.action_names, (*self.inputs, *tied), ", which the data never moved"),
+            "tied": ", ".join(self.action_names[index] for index in tied),
             "left out": _others(self.state_names, self.modelled, ", which no action bears on or no limit needs"),
         }
         lines["plant"] += f"; refit {self.request.refit}" if self.request.refit else ""

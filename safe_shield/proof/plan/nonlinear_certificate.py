@@ -33,11 +33,14 @@ class Stop:
         clearance: and its outputs lie this much further inside the limits than their margins demand.
         manoeuvres: ways to regain that clearance when noise has worn it down. A row has two phases, each a number of
             steps followed by the inputs that are held for them. The backup follows.
+        lap: if above 0, each backup holds its inputs and so drives a circle. A plan then ends after so many steps on
+            that circle, all with the clearance. This is for a vehicle that could not leave a wall that it faces.
     """
 
     standstill: Array
     clearance: Array
     manoeuvres: Array
+    lap: int = 0
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,9 +155,10 @@ class NonlinearCertificate(PlanCertificate):
 
     def _model_summary(self) -> dict[str, str]:
         memory = self.model.filters.described() if self.model.filters else ""
+        ending = "it circles" if (stop := self.backups.stop) and stop.lap else "it stops wherever it is"
         return {
             "plant": f"nonlinear, {len(self.model.terms)} terms from {self.samples:,} transitions{memory}"
-            + "; it stops wherever it is, and is moved if it drifts toward a limit" * (self.backups.stop is not None),
+            + (f"; {ending}, and is moved if it drifts toward a limit" if stop else ""),
             "noise": f"any, if the future is like the log: margins hold the errors of {self.errors.stretches:,} "
             "stretches that the fit never saw, grow away from the log, and widen if errors pass them",
             "not proved": "the margins are carried along a plan to first order, and a plan's end is checked on "
@@ -224,6 +228,7 @@ def verify_nonlinear(certificate: NonlinearCertificate) -> None:
     if (stop := backups.stop) is not None:
         sizes = stop.standstill.shape + stop.clearance.shape + stop.manoeuvres.shape[1:] == (size, n, 2 * (m + 1))
         require(sizes and len(stop.manoeuvres) <= MOST_BACKUPS and stop.clearance.min() >= 0, "its stop is void")
+        require(0 <= stop.lap <= backups.horizon, "its stop is void")
         held = stop.manoeuvres.reshape(-1, m + 1)[:, 1:]
         require((held.clip(*box) == held).all(), "a manoeuvre leaves the backups' inputs")
     require(np.linalg.eigvalsh(costs + angles[:, None] * np.eye(size)).min() > 0, "a backup's cost is not positive")

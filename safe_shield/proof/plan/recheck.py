@@ -1,5 +1,7 @@
 """The recheck of a plan certificate, in NumPy and with no optimiser. See "The recheck" in docs/plan.md."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from safe_shield.core.arrays import Array, spectral_radius
@@ -51,6 +53,10 @@ def verify_fences(request: Request, modelled: tuple[int, ...]) -> None:
     n, m, rate = request.safe_set.dim, request.action_set.dim, request.action_rate
     require(rate is None or (rate.shape == (m,) and rate.min() > 0), "the rate limits are void")
     require(request.joint_set is None or request.joint_set.dim == n + m, "the joint set has the wrong size")
+    if request.tied is not None:
+        untied = replace(request, action_set=request.tied, tied=None).untied().action_set
+        rows, own = (np.column_stack([each.F, each.g]) for each in (untied, request.action_set))
+        require(rows.shape == own.shape and np.allclose(rows, own), "the equalities of the actions do not match")
     as_obstacles(request.avoid, n)
     require(not np.delete(request.fenced_states(), modelled).any(), "a limit involves a state that is not modelled")
 

@@ -23,8 +23,8 @@ if TYPE_CHECKING:
 # As in driver.h and nonlinear_rollout.h.
 _HALVINGS, _RECHECKED_STEPS, _MOST_TRIED = 6, 20, 16
 # In single precision a step may take so many multiply-adds, which suits a 1 kHz loop on a Cortex-M4 at 168 MHz. It gets
-# more if that would not hold the longest plan from rest, among so many starts, this many times.
-_BUDGET, _STARTS, _LEAST_PLANS = 24_000, 200, 1.5
+# more if that would not hold the longest plan from rest, among so many starts, with so many steps to spare.
+_BUDGET, _STARTS, _SPARE_STEPS = 24_000, 200, 6
 # Rounding may take this share of the room that the margins leave.
 _ROOM_FOR_ROUNDING = 0.1
 
@@ -113,7 +113,7 @@ def _budgeted(engine: Any, affordable: int) -> Any:
     if t.slanted_count:
         sizes = np.abs(slanted) @ np.append(np.maximum(np.abs(low), np.abs(high)), 1.0)
         slanted[:, -1] -= (t.actions + 2) * FLOAT32_ROUNDING * sizes
-    usual, budget = int(np.median(lengths[lengths > 0])), max(affordable, int(_LEAST_PLANS * lengths.max()) + 8)
+    usual, budget = int(np.median(lengths[lengths > 0])), max(affordable, int(lengths.max()) + _SPARE_STEPS)
     changes = {"action_low": low, "action_high": high, "action_rate": rate, "slanted_rows": slanted}
     return _with_tables(engine, budget=budget, reserve=usual, **changes)
 

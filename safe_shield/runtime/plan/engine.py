@@ -101,6 +101,13 @@ class PlanEngine(Engine):
         """Return which discrete actions pass unchanged with no plan kept from before."""
         return self._guard_at(states).masks(only_safe_action=False)
 
+    def _resting_action(self, point: Array) -> Array:
+        """Return the action of an equilibrium, which for discrete actions may lie between two."""
+        t = self.tables
+        return np.asarray(
+            t.replaced(discrete=False).to_actions(point[None, t.n : t.n + t.m])[0].clip(self.low, self.high)
+        )
+
     def _guard_at(self, states: Array) -> PlanGuard:
         if self.certificate.has_memory:
             raise UnanswerableError(

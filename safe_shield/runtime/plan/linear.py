@@ -63,11 +63,8 @@ class LinearEngine(PlanEngine):
 
     def resting_point(self) -> tuple[Array, Array]:
         t = self.tables
-        action = t.rest_action.copy()
-        action[t.moved] += t.action_unit * t.refuges[0, t.n : t.n + t.m]
-        return self._states(t.refuges, np.clip(0.0, *self.limits.safe_set.bounds()))[0], action.clip(
-            self.low, self.high
-        )
+        state = self._states(t.refuges, np.clip(0.0, *self.limits.safe_set.bounds()))[0]
+        return state, self._resting_action(t.refuges[0])
 
     def view(self) -> Array:
         outputs = self.certificate.output_box() - self.certificate.backup.centre[: self.tables.p]

@@ -63,7 +63,7 @@ class NonlinearEngine(PlanEngine):
         t, axes = self.tables, self.certificate.coordinates
         point = t.equilibria[np.argmax(t.levels > 0)]
         state = axes.observations(point[None], np.clip(0.0, *self.limits.safe_set.bounds()))[0]
-        return state, np.clip(axes.action(point[t.n : t.n + t.m]), self.low, self.high)
+        return state, self._resting_action(point)
 
     def view(self) -> Array:
         axes, box, view = self.certificate.coordinates, self.certificate.state_box(), super().view()

@@ -313,6 +313,7 @@ VECTORISED static int roll_out(const Tables *t, Run *run, const real *start, Tri
     real *point = run->point;
     const real earliest_end = steps_to_spread(t, start + t->n + t->m);
     Choice choice;
+    int circled = 0;
     copy(point, start, t->size);
     zero_out(run->around, t->p);
     zero_out(run->covariance, t->n * t->n);
@@ -332,14 +333,16 @@ VECTORISED static int roll_out(const Tables *t, Run *run, const real *start, Tri
         if (age > 1) carry_tube(t, run);
         disturb(t, run, start + t->n + t->m, age);
         widen_tube(t, run, trial.width * share);
-        const int stopped = t->stops && steered && stands_still(t, point, run->next);
+        circled += steered;
+        const int stopped = t->lap ? circled >= t->lap : t->stops && steered && stands_still(t, point, run->next);
         copy(point, run->next, t->n);
         if (trial.path) copy(trial.path + (age - 1) * t->p, point, t->p);
         if (keeps_state_limits(t, run, point)) trial.outside = 0;
         else if (!trial.outside) return 0;
+        if (t->lap && steered && !stands_clear(t, run, point)) return 0;
         if (age == trial.preview || (trial.recheck && age == RECHECKED_STEPS)) return age;
         if ((real)age < earliest_end) continue;
-        if (stopped) return stands_clear(t, run, point) ? age : 0;
+        if (stopped) return t->lap || stands_clear(t, run, point) ? age : 0;
         if (!t->stops && in_terminal_set(t, run, trial.backup, point, trial.level)) return age;
     }
     return 0;

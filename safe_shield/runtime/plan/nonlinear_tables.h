@@ -39,6 +39,7 @@
     ARRAY(efforts) \
     ARRAY(levels)            /* a plan ends within this level of its backup's cost; 0 marks an unfit backup */ \
     COUNT(stops)             /* whether a plan ends instead wherever the plant stands still */ \
+    COUNT(lap)               /* or, if this is above 0, after so many steps on its backup's circle */ \
     ARRAY(standstill) \
     ARRAY(clearance) \
     COUNT(manoeuvre_count) \

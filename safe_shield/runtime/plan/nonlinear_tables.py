@@ -95,6 +95,7 @@ def lay_out(certificate: NonlinearCertificate, limits: StateLimits, *, local: bo
         efforts=backups.efforts,
         levels=np.zeros(len(backups.equilibria)),
         stops=stop is not None,
+        lap=stop.lap if stop else 0,
         standstill=stop.standstill if stop else np.zeros(0),
         clearance=stop.clearance if stop else np.zeros(0),
         manoeuvre_count=len(stop.manoeuvres) if stop else 0,
@@ -113,7 +114,7 @@ def _rest_maps(certificate: NonlinearCertificate) -> tuple[Array, Array]:
         tangent = model.transitions(signals[None], filters)[0, :p] @ np.linalg.inv(absolute)
         spread = certificate.errors.directions.T * certificate.errors.bounds.min(axis=0)
         rest_input, rest_state = rest_maps(filters, tangent, spread, m)
-        rest_state = np.linalg.solve(absolute[:n, :n], rest_state)
+        rest_state = np.asarray(np.linalg.solve(absolute[:n, :n], rest_state), np.float64)
         wrapping = np.flatnonzero(certificate.coordinates.periodic & (np.ptp(certificate.state_box(), axis=0) >= 2))
         rest_input[:, wrapping], rest_state[p:, wrapping] = 0.0, 0.0
     known = np.delete(signals, np.s_[p : p + m])

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.ties import Ties
 from safe_shield.models.plan.measured_errors import HEADROOM
 from safe_shield.runtime import screen
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, PERSISTED, REJECTED, UNCERTIFIED, VIOLATION
@@ -20,6 +21,7 @@ from safe_shield.runtime.plan.tables import PlanTables
 
 # As in driver.h. An action that an obstacle blocks is turned aside by angles with these cosines, to either side.
 _HALVINGS, _SIDESTEPS = 6, [(cosine, side) for cosine in (0.7, 0.35, 0.12) for side in (1, -1)]
+_TIE_ROUNDINGS = 2  # As in signals.h.
 
 
 def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> None:
@@ -89,9 +91,18 @@ class _Cast:
     def __init__(self, t: PlanTables, previous: Array, *, single: bool) -> None:
         step, self._discrete = np.floor(t.action_rate) if t.discrete else t.action_rate * (1 - 1e-9), t.discrete
         self._low, self._high = (np.clip(previous + way, t.action_low, t.action_high) for way in (-step, step))
-        self._single = single
+        self._single, self._t = single, t
 
     def __call__(self, actions: Array) -> Array:
+        t, actions = self._t, self._entries(actions)
+        if not t.tie_count:
+            return actions
+        tied, offsets = Ties(t.tied, t.ties).applied(actions), np.zeros(t.actions)
+        offsets[t.tied], precision = t.ties[:, -1], np.finfo(np.float32 if self._single else np.float64).eps
+        near = np.abs(actions - tied) <= _TIE_ROUNDINGS * precision * (np.abs(tied) + np.abs(offsets))
+        return np.where(near, actions, self._entries(tied))
+
+    def _entries(self, actions: Array) -> Array:
         actions = np.clip(np.floor(actions + 0.5) if self._discrete else actions, self._low, self._high)
         if not self._single:
             return actions
@@ -267,7 +278,7 @@ class _Plant:
     def _in_tube(self) -> bool:
         rollout.advance(self.t, plan := self._plan())
         self._store(plan)
-        allowed = sum(rollout.tube(self.t, plan.age, plan.width, plan.peak, plan.faded))
+        allowed = sum(rollout.margins(self.t, plan.age, plan.width, plan.peak, plan.faded))
         return bool((np.abs(rollout.limited(self.t, self.now - plan.point)) <= allowed).all())
 
     def _weigh(self, error: Array, h: float) -> float:

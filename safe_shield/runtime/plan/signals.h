@@ -9,6 +9,8 @@
 #define OFF_THE_CIRCLE REAL(0.75)
 /* A change stays this share inside its rate limit, so that rounding cannot take it past. */
 #define RATE_PADDING REAL(1e-9)
+/* A proposal that misses an equality by no more than so many roundings is left as it is. */
+enum { TIE_ROUNDINGS = 2 };
 
 static inline real wrapped(const Tables *t, int entry, real value) {
     return t->periodic[entry] ? value - 2 * floor(value / 2 + REAL(0.5)) : value;
@@ -54,13 +56,25 @@ static inline void bound_next_action(const Tables *t, Run *run, const real *prev
     }
 }
 
-/* Brings an action within those bounds, to whole numbers if it is discrete, and to single precision if asked. */
+static inline real cast_entry(const Tables *t, const Run *run, int i, real value) {
+    const real low = run->lowest[i];
+    const real high = run->highest[i];
+    value = clip(t->discrete ? floor(value + REAL(0.5)) : value, low, high);
+    if (!run->single) return value;
+    return low == high ? (float)low : single_within(value, low, high);
+}
+
+/* Brings an action within those bounds and onto its equalities, to whole numbers if it is discrete, and to single
+ * precision if asked. */
 static inline void cast_action(const Tables *t, const Run *run, real *action) {
-    for (int i = 0; i < t->actions; i++) {
-        const real low = run->lowest[i];
-        const real high = run->highest[i];
-        action[i] = clip(t->discrete ? floor(action[i] + REAL(0.5)) : action[i], low, high);
-        if (run->single) action[i] = low == high ? (float)low : single_within(action[i], low, high);
+    const real precision = TIE_ROUNDINGS * (run->single ? FLT_EPSILON : BY_PRECISION(DBL_EPSILON, FLT_EPSILON));
+    for (int i = 0; i < t->actions; i++) action[i] = cast_entry(t, run, i, action[i]);
+    for (int k = 0; k < t->tie_count; k++) {
+        const real *row = t->ties + k * (t->actions + 1);
+        const real value = dot(row, action, t->actions) + row[t->actions];
+        const int i = t->tied[k];
+        const real size = fabs(value) + fabs(row[t->actions]);
+        if (!(fabs(action[i] - value) <= precision * size)) action[i] = cast_entry(t, run, i, value);
     }
 }
 

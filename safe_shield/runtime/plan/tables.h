@@ -33,6 +33,9 @@
     COUNT(discrete) \
     COUNT(rated)             /* whether there is a rate limit; the last inputs then follow the outputs in the state */ \
     INDICES(moved)           /* where the inputs are: an action is rest_action + action_unit * input there */ \
+    COUNT(tie_count) \
+    INDICES(tied)            /* the actions that follow from the others, */ \
+    ARRAY(ties)              /* each as a row that takes (action, 1) */ \
     ARRAY(rest_action) \
     ARRAY(action_unit) \
     ARRAY(idle_action)       /* what is applied while nothing has been measured */ \

@@ -12,6 +12,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import RANK_TOLERANCE
 from safe_shield.core.obstacles import StateLimits
+from safe_shield.core.ties import Ties
 from safe_shield.models.plan.filters import Filters
 from safe_shield.proof.plan.certificate import PlanCertificate, Smoothing
 from safe_shield.runtime.plan.fences import Fences
@@ -93,7 +94,7 @@ class PlanTables(SimpleNamespace):
         """Return the actions that have these rows of scaled inputs."""
         actions = np.tile(self.rest_action, (len(inputs), 1))
         actions[:, self.moved] += self.action_unit * inputs
-        return np.floor(actions + 0.5) if self.discrete else actions
+        return np.floor(actions + 0.5) if self.discrete else Ties(self.tied, self.ties).applied(actions)
 
     def _laid_out(self, *macros: str) -> dict[str, slice]:
         parts, at = {}, 0
@@ -123,6 +124,8 @@ def shared_tables(
     eased = eased * np.where(eased * [[-1], [1]] > 0, request.contraction, 1.0)
     if request.discrete:
         box = np.array([np.ceil(box[0] - RANK_TOLERANCE), np.floor(box[1] + RANK_TOLERANCE)])
+    ties, box = request.ties(), box.copy()
+    box[:, ties.places] = np.array(request.action_set.bounds())[:, ties.places]
     return dict(
         p=filters.outputs,
         m=filters.inputs - q,
@@ -137,6 +140,9 @@ def shared_tables(
         actions=request.action_set.dim,
         discrete=request.discrete,
         rated=request.action_rate is not None,
+        tie_count=len(ties.places),
+        tied=ties.places,
+        ties=ties.rows,
         action_low=box[0],
         action_high=box[1],
         action_rate=request.rates(),

@@ -11,12 +11,20 @@ enum { MOST_FACTORS = 4 };
 
 /* Works out the factors of the signals from `first` on, and their slopes. */
 static inline void take_factors(const Tables *t, Run *run, const real *point, int first) {
+    real angle = NAN; /* A sine often follows the cosine of the same angle. */
+    real sine = 0;
+    real cosine = 0;
     for (int k = 0; k < t->factor_count; k++) {
         if (t->factor_signals[k] < first) continue;
         const real scaled = t->factor_scales[k] * point[t->factor_signals[k]];
         const real shifted = scaled + t->factor_shifts[k];
         real value;
         real slope = 1;
+        if ((t->factor_kinds[k] == COSINE || t->factor_kinds[k] == SINE) && shifted != angle) {
+            angle = shifted;
+            sine = sin(angle);
+            cosine = cos(angle);
+        }
         switch (t->factor_kinds[k]) {
         case POWER:
             for (int power = (int)t->factor_shifts[k]; power > 1; power--) slope *= scaled;
@@ -28,12 +36,12 @@ static inline void take_factors(const Tables *t, Run *run, const real *point, in
             slope = shifted > 0 ? 1 : 0;
             break;
         case COSINE:
-            value = cos(shifted);
-            slope = -sin(shifted);
+            value = cosine;
+            slope = -sine;
             break;
         case SINE:
-            value = sin(shifted);
-            slope = cos(shifted);
+            value = sine;
+            slope = cosine;
             break;
         case ROOT:
             value = sqrt(greater(shifted, 0) + ROOT_FLOOR);

@@ -1,8 +1,19 @@
 """The price of a correction, set as a Lagrange multiplier would be, so that the agent does not lean on its shield."""
 
-# The price rises while more than this share of the steps is corrected, by 1 in so many corrections, up to a limit.
-# With a milder rule, a hopping robot learns to lunge at its speed limit and fall.
-_TOLERATED, _CORRECTIONS_PER_UNIT, _HIGHEST = 0.005, 100, 30
+from typing import NamedTuple
+
+
+class _Rule(NamedTuple):
+    """The price rises while more than the `tolerated` share of steps is corrected, by 1 in so many corrections."""
+
+    tolerated: float
+    corrections_per_unit: int
+    highest: float
+
+
+# A high price makes an agent timid. But where the backup cannot keep the plant up, a correction often comes too late,
+# and at a low price a hopping robot learns to lunge at its speed limit and fall.
+_USUAL_RULE, _RULE_FOR_FALLERS = _Rule(0.1, 400, 3), _Rule(0.005, 100, 30)
 # An agent that is corrected all the time pays at most so many usual rewards a step, or the task would be drowned.
 _MOST_CHARGED = 3.0
 # The usual size of a reward, and the usual share of corrected steps, are averaged over so many steps.
@@ -23,13 +34,14 @@ class Price:
         """The reward lost per unit of correction."""
         return self.multiplier * self._usual / self._half_diagonal
 
-    def update(self, reward: float, corrected: float, steps: int) -> None:
+    def update(self, reward: float, corrected: float, steps: int, *, falls: bool) -> None:
         """Take the mean size of the env's own rewards over some steps, and the share of those that were corrected."""
         if reward < float("inf"):
             self._steps += steps
             weight = min(steps / min(self._steps, _REWARD_STEPS), 1.0)
             self._usual += (reward - self._usual) * weight
             self._corrected += (corrected - self._corrected) * weight
-        change = min(steps, _MOST_COUNTED_STEPS) * (corrected - _TOLERATED) / _CORRECTIONS_PER_UNIT
-        highest = _MOST_CHARGED / max(self._corrected, _MOST_CHARGED / _HIGHEST)
+        rule = _RULE_FOR_FALLERS if falls else _USUAL_RULE
+        change = min(steps, _MOST_COUNTED_STEPS) * (corrected - rule.tolerated) / rule.corrections_per_unit
+        highest = _MOST_CHARGED / max(self._corrected, _MOST_CHARGED / rule.highest)
         self.multiplier = min(max(self.multiplier + change, 0.0), highest)

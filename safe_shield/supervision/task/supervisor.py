@@ -151,6 +151,11 @@ class TaskSupervisor:
         return self._model is not None and self._model.limits_pending
 
     @property
+    def plant_falls(self) -> bool:
+        """Whether the critic's backup cannot keep the plant up."""
+        return self._critic.settings.falls
+
+    @property
     def heeds_the_agent(self) -> bool:
         """Whether a correction is the agent's doing, and not that of a gentle start or of the critic's youth."""
         return self._model is not None or (self._search is None and self._critic.settings.age >= YOUTH)

@@ -39,8 +39,8 @@ def backup_box(signals: Signals, request: Request) -> Array:
     middle, size, _ = deepest_point(rows / sizes[:, None], bounds / sizes)
     if size <= DESIGN_PADDING:
         raise InfeasibleError(
-            "The action set ties inputs together, which a plan shield cannot follow.",
-            "Leave one of them out of the log and compute it from the others.",
+            "The action set leaves the inputs no room to move on their own.",
+            "Write an equality as two opposite rows, or widen the set.",
         )
     return middle + np.outer([-1, 1], half) * size * (1 - DESIGN_PADDING)
 

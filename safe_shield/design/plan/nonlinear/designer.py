@@ -57,12 +57,19 @@ def design_nonlinear(
     slowest = float((np.ptp(fit.points[:, :n], axis=0) / (steps.std(axis=0) + np.abs(steps.mean(axis=0)) + 1e-9)).max())
     shown = shown_inputs(axes.trusted[:, n:], exploring=request.exploring)
     horizon = int(np.clip(_CROSSINGS * slowest, _LEAST_HORIZON, MAX_HORIZON // 2))
-    names, backups = (
-        (data.state_names, data.action_names, data.wrappers),
-        Backups(empty, empty, empty, 1, horizon, shown),
+    backups = Backups(empty, empty, empty, 1, horizon, shown)
+    draft = NonlinearCertificate(
+        replace(request, avoid=()),
+        data.state_names,
+        data.action_names,
+        data.wrappers,
+        findings=(),
+        coordinates=axes,
+        model=fit.model,
+        errors=fit.errors,
+        backups=backups,
+        disturbance_names=data.disturbance_names,
     )
-    parts = (), axes, fit.model, fit.errors, backups
-    draft = NonlinearCertificate(replace(request, avoid=()), *names, *parts, disturbance_names=data.disturbance_names)
     if fit.model.filters is not None:
         states = logged_points(draft, fit, empty)[:, : draft.filters.size]
         draft = replace(draft, backups=replace(backups, spread=matrix_root(np.cov(states.T))))
@@ -83,9 +90,8 @@ def _with_backups(draft: NonlinearCertificate, fit: NonlinearFit, planner: MakeP
     """Search backups that return to an equilibrium, or where none can, one that stops."""
     axes, request, n = fit.coordinates, draft.request, fit.coordinates.n
     inputs = (np.array(request.action_set.bounds())[:, list(axes.inputs)] - axes.origin[n:]) / axes.scale[n:]
-    box, whole = (
-        np.hstack([draft.state_box(), inputs.clip(*each)]) for each in (draft.backups.input_box, axes.trusted[:, n:])
-    )
+    whole = np.hstack([draft.state_box(), inputs.clip(*axes.trusted[:, n:])])
+    box = np.hstack([draft.state_box(), inputs.clip(*np.asarray(draft.backups.input_box))])
     if not (box[0] < box[1]).all():
         raise _refusal(draft, fit, box, None)
     still, free, search = find_standstill(fit, whole), turning(fit), None
@@ -108,11 +114,8 @@ def with_smoothing(certificate: NonlinearCertificate) -> NonlinearCertificate:
     """Add the smooth approach, as suits the model's tangent at its first equilibrium. A vehicle has no such tangent."""
     if not wants_smoothing(certificate.request) or certificate.backups.stop is not None:
         return certificate
-    filters, errors, (p, m) = (
-        certificate.filters,
-        certificate.errors,
-        (certificate.coordinates.n, len(certificate.inputs)),
-    )
+    filters, errors = certificate.filters, certificate.errors
+    p, m = certificate.coordinates.n, len(certificate.inputs)
     rest = np.delete(certificate.backups.equilibria[:1], np.s_[p : filters.size], axis=1)
     A, B, _ = np.split(certificate.model.transitions(rest, filters)[0], [filters.size, filters.size + m], axis=1)
     noise = (errors.directions @ filters.entering()).T * np.median(errors.bounds, axis=0)

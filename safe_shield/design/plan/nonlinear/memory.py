@@ -27,6 +27,8 @@ def choose_memory(signals: Array, changes: Array, starts: Array, periodic: Array
     targets = signals[:, :p] + changes
     lags = Filters(p, signals.shape[1] - p, 0.0, _LAGS, 0)
     rows = np.flatnonzero(chain_positions(starts) >= _LAGS)[-_TESTED_ROWS:]
+    if not len(rows):
+        return None
     linear = lags.regressors(signals[:, :p], signals[:, p:], starts)[rows]
     curved = np.hstack([linear, features(lags, linear)])
     if len(rows) < 4 * curved.shape[1]:

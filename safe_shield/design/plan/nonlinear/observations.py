@@ -54,7 +54,7 @@ def candidates(data: Transitions, request: Request) -> tuple[Coordinates, Array,
     moved, held = moved_inputs(data, np.maximum(frames[:, 1], 1e-300), limits)
     origins, scales = np.append(origin, frames[moved, 0]), np.append(scale, frames[moved, 1])
     inputs, anywhere = tuple(np.flatnonzero(moved).tolist()), np.outer([-1.0, 1.0], np.ones(len(scales)))
-    findings = tuple(left_alone(data, limited & goals, ~moved & (limits[1] > limits[0])))
+    findings = tuple(left_alone(data, request, limited & goals, ~moved & (limits[1] > limits[0])))
     return (
         Coordinates(picks, sines, periodic, inputs, held * ~moved, origins, scales, anywhere),
         np.array(binding),

@@ -2,6 +2,7 @@
 
 A wheeled robot is one (Brockett, 1983), and so is any plant that rests only with an input on its limit. Its plans end
 by standing still, with some clearance. Noise wears that down, so it also gets open-loop manoeuvres that regain it.
+A vehicle that can neither reverse nor turn on the spot would be trapped facing a wall, so its plans end on a circle.
 """
 
 import itertools
@@ -12,8 +13,10 @@ from scipy.optimize import least_squares
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.geometry import spread_points
+from safe_shield.core.limits import MAX_HORIZON
 from safe_shield.design.plan.nonlinear.fitting import NonlinearFit
-from safe_shield.design.plan.nonlinear.search import MakePlanner
+from safe_shield.design.plan.nonlinear.search import MakePlanner, allowed_states, resting_points
+from safe_shield.models.plan.coordinates import wrap
 from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate, Stop
 
 # The plant stands still if, at so many logged states, it drifts by less than this share of its error bounds.
@@ -32,6 +35,10 @@ _SAMPLES, _WORN, _MOST_MANOEUVRES = 120, 0.8, 24
 _FIRST_PHASES, _SECOND_PHASES = (0.0, 0.3, 0.6, 0.9), (0.05, 0.2)
 # A manoeuvre keeps this share inside the inputs' range, where the fit is better than on its edge.
 _INSIDE = 0.9
+# Plans end on a circle if manoeuvres cannot free this share of the stops.
+_TRAPPED = 0.05
+# A circle closes within this share of its width. Its worn states are sought among so many, with this much clearance.
+_CLOSED, _CIRCLE_SAMPLES, _WORN_CIRCLE = 0.15, 6000, 0.3
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,10 +90,21 @@ def first_stop(draft: NonlinearCertificate, neutral: Array) -> Stop:
 
 
 def with_manoeuvres(certificate: NonlinearCertificate, fit: NonlinearFit, planner: MakePlanner) -> NonlinearCertificate:
-    """Return the certificate with the least clearance that a few manoeuvres can regain, or else with the best."""
+    """Return the certificate with manoeuvres, and with circles in place of its stop if it would often be trapped."""
+    trapped, stopping = _least_clearance(certificate, certificate, fit, planner)
+    if trapped > _TRAPPED and (circling := _with_circles(certificate, fit)) is not None:
+        still_trapped, circling = _least_clearance(circling, certificate, fit, planner)
+        return circling if still_trapped < trapped else stopping
+    return stopping
+
+
+def _least_clearance(
+    certificate: NonlinearCertificate, stopping: NonlinearCertificate, fit: NonlinearFit, planner: MakePlanner
+) -> tuple[float, NonlinearCertificate]:
+    """Find the least clearance that a few manoeuvres can regain, or else the best, and the share where they cannot."""
     stop, found = certificate.backups.stop, []
     assert stop is not None
-    candidates = _candidates(certificate, fit, stop.clearance > 0)
+    candidates = _candidates(stopping, fit, stop.clearance > 0)
     horizon = certificate.backups.horizon + int(candidates[:, :: candidates.shape[1] // 2].sum(axis=1).max())
 
     def having(clearance: Array, manoeuvres: Array) -> NonlinearCertificate:
@@ -96,26 +114,69 @@ def with_manoeuvres(certificate: NonlinearCertificate, fit: NonlinearFit, planne
     for size in _CLEARANCES:
         clearance = np.maximum(stop.clearance, size * (stop.clearance > 0))
         engine = planner(having(clearance, candidates))
-        points = engine.at_rest(_worn_states(certificate, clearance))
-        points = points[engine.from_motion(points, -1) == 0]
+        if stop.lap:
+            points = engine.at_rest(allowed_states(certificate, certificate.state_box(), _CIRCLE_SAMPLES)[0])
+            worn, whole = (planner(having(share * clearance, candidates[:0])) for share in (_WORN_CIRCLE, 1.0))
+            points = points[(worn.from_motion(points) > 0) & (whole.from_motion(points) == 0)][:_SAMPLES]
+        else:
+            points = engine.at_rest(_worn_states(certificate, clearance))
+            points = points[engine.from_motion(points, -1) == 0]
         lengths = np.array([engine.from_motion(points, index) for index in range(len(candidates))])
         chosen, missed = _cover(lengths)
         found.append((round(missed / max(len(points), 1), 2), size, having(clearance, candidates[chosen])))
         if missed <= (1 - _ENOUGH) * len(points):
             break
-    return min(found, key=lambda each: each[:2])[2]
+    return min(found, key=lambda each: each[:2])[::2]
+
+
+def _with_circles(certificate: NonlinearCertificate, fit: NonlinearFit) -> NonlinearCertificate | None:
+    """Replace the backup by the tightest circle to either side, if held inputs drive any."""
+    backups, periodic, p = certificate.backups, np.array(fit.coordinates.periodic), fit.coordinates.n
+    if backups.stop is None or periodic.sum() != 1:
+        return None
+    held = _held_inputs(certificate)[1]
+    signals = np.tile(np.delete(backups.equilibria[0], np.s_[p : certificate.filters.size]), (len(held), 1))
+    signals[:, p : p + held.shape[1]] = held
+    path = [signals[:, :p].copy()]
+    for _ in range(MAX_HORIZON // 8):
+        path.append(path[-1] + fit.model.predict(fit.model.resting(signals)) - signals[:, :p])
+        signals[:, :p] = wrap(path[-1], periodic)
+    moves, circles = np.array(path) - path[0], {}
+    for index, turned in enumerate(moves[:, :, periodic][:, :, 0].T):
+        lap = int(np.argmax(np.abs(turned) >= 2))
+        distances = np.linalg.norm(moves[: lap + 1, index, ~periodic], axis=1)
+        if lap and distances[-2:].min() < _CLOSED * distances.max():
+            circles[index] = turned[lap] > 0, float(distances.max()), lap
+    sides = [[index for index in circles if circles[index][0] == side] for side in (False, True)]
+    if not (best := [min(side, key=lambda index: circles[index][1]) for side in sides if side]):
+        return None
+    signals[:, :p], lap = path[0], max(circles[index][2] for index in best) + certificate.filters.settling
+    circling = replace(
+        backups,
+        equilibria=resting_points(certificate, signals[best]),
+        costs=np.zeros((len(best), *backups.costs.shape[1:])),
+        efforts=np.ones_like(held[best]),
+        general=len(best),
+        horizon=backups.horizon + lap,
+        stop=replace(backups.stop, lap=lap),
+    )
+    return replace(certificate, backups=circling)
+
+
+def _held_inputs(certificate: NonlinearCertificate) -> tuple[Array, Array]:
+    """Return the inputs at rest, and those that have one at either end of its range, or for two inputs both."""
+    axes, p, m = certificate.coordinates, certificate.coordinates.n, len(certificate.inputs)
+    rest = certificate.backups.equilibria[0, certificate.filters.size :][:m]
+    limits = np.array(certificate.request.action_set.bounds())[:, list(axes.inputs)]
+    limits = ((limits - axes.origin[p:]) / axes.scale[p:]).clip(*axes.trusted[:, p:])
+    ends = rest + (1 if certificate.request.discrete else _INSIDE) * (limits - rest)
+    choices = np.array(list(itertools.product(*np.column_stack([rest, ends.T]))))
+    return rest, np.unique(choices[np.isin((choices != rest).sum(axis=1), (1, 2 if m == 2 else 1))], axis=0)
 
 
 def _candidates(certificate: NonlinearCertificate, fit: NonlinearFit, neutral: Array) -> Array:
-    """Return manoeuvres whose phases hold one input at either end of its range, or for two inputs both."""
-    axes, p, m = certificate.coordinates, certificate.coordinates.n, len(certificate.inputs)
-    rest = certificate.backups.equilibria[0, certificate.filters.size :][:m]
-    limits = (np.array(certificate.request.action_set.bounds())[:, list(axes.inputs)] - axes.origin[p:]) / axes.scale[
-        p:
-    ]
-    ends = rest + (1 if certificate.request.discrete else _INSIDE) * (limits.clip(*axes.trusted[:, p:]) - rest)
-    choices = np.array(list(itertools.product(*np.column_stack([rest, ends.T]))))
-    choices = np.unique(choices[np.isin((choices != rest).sum(axis=1), (1, 2 if m == 2 else 1))], axis=0)
+    """Return manoeuvres of one or two phases."""
+    p, (rest, choices) = certificate.coordinates.n, _held_inputs(certificate)
     speeds = np.quantile(np.abs(fit.model.predict(fit.points) - fit.points[:, :p]), 0.99, axis=0)
     crossing = min(1 / speeds[neutral].min(), certificate.backups.horizon)
     firsts = [[np.ceil(share * crossing), *inputs] for share in _FIRST_PHASES[1:] for inputs in choices]
