@@ -25,7 +25,7 @@ _READING = ("episode", "done", "time", "sheet", "delimiter", "decimal", "encodin
 
 def configure_learn(parser: argparse.ArgumentParser) -> None:
     """Add the arguments of `learn`."""
-    parser.add_argument("logs", nargs="+", metavar="LOG", help="CSV, text, xlsx, Parquet, NPZ, .mat or Minari")
+    parser.add_argument("logs", nargs="+", metavar="LOG", help="CSV, text, xlsx, Parquet, NPZ, .mat, LeRobot or Minari")
     shared.add_state_limits(parser, required=True)
     parser.add_argument(
         "--action-limits", type=shared.limits, required=True, metavar="LOW:HIGH,...", help="the range of each action"
@@ -192,7 +192,8 @@ def _verdict(shield: Shield) -> tuple[str, str]:
     count = len(certificate.findings)
     if certificate.grade == "measured":
         return (
-            f"Measured: a risk of at most {certificate.risk:.2g} per step, if the future is like the log.",
+            f"{certificate.caution()} Measured: a risk of at most {certificate.risk:.2g} per step, if the future is "
+            "like the log.".strip(),
             "doubtful",
         )
     if any(finding.kind == HELD_OUT for finding in certificate.findings):

@@ -2,9 +2,11 @@
 
 import argparse
 import json
+import logging
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from safe_shield import __version__
@@ -12,6 +14,7 @@ from safe_shield.cli import envs, logs
 from safe_shield.cli.options import SIGNED_FLAGS
 from safe_shield.cli.outcome import EXIT_HELP, Answer, Exit
 from safe_shield.core.errors import DataError, InfeasibleError, ShieldError, ShieldWarning
+from safe_shield.core.progress import LOGGER
 
 _COMMANDS = (
     (envs.compare, envs.configure_compare, "InvertedPendulum-v5 --state-limits -0.9:0.9,-0.2:0.2,-2:2,-3:3"),
@@ -56,7 +59,7 @@ def build_parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit code."""
     options = build_parser().parse_args(_attach_limits(sys.argv[1:] if arguments is None else arguments))
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, _news_on_stderr():
         warnings.simplefilter("default", ShieldWarning)
         try:
             answer = options.run(options)
@@ -77,6 +80,18 @@ def main(arguments: Sequence[str] | None = None) -> int:
     elif answer.text:
         print(answer.text.encode(sys.stdout.encoding or "utf-8", "replace").decode(sys.stdout.encoding or "utf-8"))
     return int(answer.code)
+
+
+@contextmanager
+def _news_on_stderr() -> Iterator[None]:
+    level, handler = LOGGER.level, logging.StreamHandler()
+    LOGGER.addHandler(handler)
+    LOGGER.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOGGER.removeHandler(handler)
+        LOGGER.setLevel(level)
 
 
 def _attach_limits(arguments: Sequence[str]) -> list[str]:

@@ -2,22 +2,26 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from safe_shield.core.budget import Budget, OutOfWork
 from safe_shield.core.errors import Refusal, ShieldError
 from safe_shield.core.limits import USE_LIMITS
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.progress import announce
 from safe_shield.data.transitions import Transitions, join
 from safe_shield.models.excitation import beyond_reach_of_inputs
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Source, plant_names
 
 Design = Callable[[Source, Request], object]
-_MOST_SIGNALS, _MOST_ROWS = 16, 100_000
+# All trials together get this much work. A trial's fits take this much for each row, times the signals squared.
+_WORK, _FIT_WORK, _BASE_ROWS = 7000, 0.001, 5000
 _MOST_REPEATED_ROWS = 16_000
 _SHORT_LOG = 1000
 _REPEATS = (3, 10)
@@ -33,16 +37,18 @@ def advised(refusal: Refusal, source: Source, request: Request, design: Design, 
     `design` repeats the user's own call. `plan` designs a plan shield, if the user ruled one out.
     """
     rows = len(source) if isinstance(source, Transitions) else 0
-    if request.safe_set.dim + request.action_set.dim > _MOST_SIGNALS or rows > _MOST_ROWS:
-        untried = "No remedy was tried, as that is slow for so large a problem."
-        return refusal.revised(remedies=[*refusal.remedies, untried, USE_LIMITS])
-    trial = _Trial(source, request, design)
-    if unreachable := trial.without_unreachable_limits():
-        return type(refusal)(*unreachable, findings=refusal.findings)
-    # Each trial on a log takes a while, so there the first remedy must do.
-    found = list(itertools.islice(trial.remedies(), 1 if rows else None))
-    if plan is not None and _works(plan, source, request):
-        found.insert(0, 'A plan shield works here: use method="plan" (--method plan).')
+    announce(f"No shield: {refusal.cause} Looking for remedies.")
+    trial, found = _Trial(source, request, design), list[str]()
+    try:
+        if unreachable := trial.without_unreachable_limits():
+            return type(refusal)(*unreachable, findings=refusal.findings)
+        if plan is not None and trial.works(design=plan):
+            found.append('A plan shield works here: use method="plan" (--method plan).')
+        # Each trial on a log takes a while, so there the first remedy must do.
+        found.extend(itertools.islice(trial.remedies(), 1 if rows else None))
+    except OutOfWork:
+        untried = "Not every remedy was tried, as that is slow for so large a problem."
+        found = found or [*refusal.remedies, untried, USE_LIMITS]
     if not found:
         found = [*refusal.remedies, "Neither a larger risk, wider limits nor more of this data helped when tried."]
         if 0 < rows < _SHORT_LOG:
@@ -52,14 +58,6 @@ def advised(refusal: Refusal, source: Source, request: Request, design: Design, 
     return refusal.revised(remedies=found)
 
 
-def _works(design: Design, source: Source, request: Request) -> bool:
-    try:
-        design(source, request)
-    except ShieldError:
-        return False
-    return True
-
-
 def _least(options: tuple[float, ...], works: Callable[[float], bool]) -> float | None:
     """Return the first option that works, by bisection, taking all later ones to work too."""
     low, high = -1, len(options) - 1
@@ -67,7 +65,10 @@ def _least(options: tuple[float, ...], works: Callable[[float], bool]) -> float 
         return None
     while high - low > 1:
         middle = (low + high) // 2
-        low, high = (low, middle) if works(options[middle]) else (middle, high)
+        try:
+            low, high = (low, middle) if works(options[middle]) else (middle, high)
+        except OutOfWork:
+            break
     return options[high]
 
 
@@ -77,6 +78,7 @@ class _Trial:
     def __init__(self, source: Source, request: Request, design: Design) -> None:
         self._source, self._request, self._design = source, request, design
         self._states, self._actions = plant_names(source)
+        self._budget = Budget(_WORK)
 
     def remedies(self) -> Iterator[str]:
         """Yield what works, the least intrusive first."""
@@ -88,7 +90,7 @@ class _Trial:
             return None
         safe_set, suspects = self._request.safe_set, beyond_reach_of_inputs(self._source)
         kept = ~safe_set.F[:, suspects].any(axis=1)
-        if kept.all() or not kept.any() or not self._works(safe_set=Polytope(safe_set.F[kept], safe_set.g[kept])):
+        if kept.all() or not kept.any() or not self.works(safe_set=Polytope(safe_set.F[kept], safe_set.g[kept])):
             return None
         names = ", ".join(np.array(self._states)[suspects & safe_set.F.any(axis=0)])
         return (
@@ -97,9 +99,14 @@ class _Trial:
             "them. Otherwise add an input that acts on it.",
         )
 
-    def _works(self, source: Source | None = None, **changes: object) -> bool:
-        request = replace(self._request, **changes)  # type: ignore[arg-type]
-        return _works(self._design, self._source if source is None else source, request)
+    def works(self, source: Source | None = None, design: Design | None = None, **changes: Any) -> bool:
+        """Say whether a shield results."""
+        source = self._source if source is None else source
+        rows = len(source) if isinstance(source, Transitions) else 0
+        self._budget.spend(_FIT_WORK * (len(self._states) + len(self._actions)) ** 2 * (rows + _BASE_ROWS))
+        with suppress(ShieldError):
+            return (design or self._design)(source, replace(self._request, trial=self._budget, **changes)) is not None
+        return False
 
     def _longer_log(self) -> str | None:
         data = self._source
@@ -107,7 +114,7 @@ class _Trial:
             return None
         repeats = tuple(count for count in _REPEATS if count * len(data) <= _MOST_REPEATED_ROWS)
         if (
-            count := _least(repeats, lambda count: self._works(join([data] * int(count)), **self._with_spare(1.0, 1.0)))
+            count := _least(repeats, lambda count: self.works(join([data] * int(count)), **self._with_spare(1.0, 1.0)))
         ) is None:
             return None
         samples = float(f"{2 * count * len(data):.2g}")
@@ -115,15 +122,13 @@ class _Trial:
 
     def _larger_risk(self) -> str | None:
         larger = tuple(risk for risk in _RISKS if risk > self._request.risk)
-        if (risk := _least(larger, lambda risk: self._works(None, risk=risk, risk_stated=True))) is None:
+        if (risk := _least(larger, lambda risk: self.works(None, risk=risk, risk_stated=True))) is None:
             return None
         return f"A larger risk would help: {risk:g} is enough, per step."
 
     def _wider_limits(self) -> str | None:
         request = self._request
         choices = [("safe_set",)] + ([] if request.discrete else [("action_set",), ("safe_set", "action_set")])
-        if not self._works_wider(choices[-1], True, _WIDTHS[-1]):
-            return None
         for linear in dict.fromkeys((request.linear, True)):
             for names in choices:
                 if (width := _least(_WIDTHS, partial(self._works_wider, names, linear))) is not None:
@@ -135,7 +140,7 @@ class _Trial:
 
     def _works_wider(self, names: tuple[str, ...], linear: bool, width: float) -> bool:
         states, actions = (width if name in names else 1.0 for name in ("safe_set", "action_set"))
-        return self._works(None, linear=linear, **self._with_spare(states, actions))
+        return self.works(None, linear=linear, **self._with_spare(states, actions))
 
     def _with_spare(self, states: float, actions: float) -> dict[str, Any]:
         """Return limits this many times as wide, less what the noise of another log may take."""

@@ -162,17 +162,14 @@ def _narrowed(method: str, source: Source, request: Request) -> str:
     return method if plan.suits(source, request) and not noise_is_measured else "polytope"
 
 
-def _any_shield(method: str, history: int, source: Source, request: Request) -> object:
-    """Say by a certificate or an error whether `choose` gives a shield, without designing a second one."""
+def _any_shield(method: str, history: int, source: Source, request: Request) -> ModelCertificate | None:
+    """Return some shield that `choose` could give, and that its own log does not contradict."""
     found, method = _Candidates(source, request, history), _narrowed(method, source, request)
-    if method != "plan" and not isinstance(found.linear_polytope, Refusal):
-        return found.linear_polytope
-    if method != "polytope" and not isinstance(found.plan, Refusal):
-        return found.plan
-    outcome = found.plan if method == "plan" else _refusal_of_any_linear_model(found) if method == "auto" else None
-    if isinstance(outcome := outcome or found.polytope, Refusal):
-        raise outcome
-    return outcome
+    if method == "polytope":
+        first = found.polytope
+        return None if isinstance(first, Refusal) or HELD_OUT in {each.kind for each in first.findings} else first
+    outcome = (method == "auto" and _proved_polytope(found)) or found.plan
+    return None if isinstance(outcome, Refusal) else outcome
 
 
 def _attempt(design: Callable[..., _Designed], *arguments: object) -> _Designed | Refusal:

@@ -12,6 +12,7 @@ from safe_shield.core.errors import ShieldWarning
 from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK, MAX_DISCRETE_ACTIONS
 from safe_shield.core.obstacles import Obstacle, as_obstacles
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.progress import working
 from safe_shield.core.spaces import DISCRETE_SPACES, SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.arguments import as_action_rate, as_disturbances, as_history, as_joint_set, with_sensor_error
@@ -66,8 +67,9 @@ def learn_shield(
         disturbance_set: where the log's measured disturbances stay; by default, within their logged range.
         disturbance_rate: the most that each of them changes per step, if that is known.
         linear: True states that the plant is linear, also far beyond the log.
+        contraction: the paper's lambda. The default, just under 1, gives the most room. A plan approaches its limits
+            smoothly and up to this share of the way, and with 1 it does so abruptly.
         noise: `Gaussian`, `FiniteVariance` or `Empirical`. This and the rest are for the polytope.
-        contraction: lambda. The default, just under 1, gives the largest set.
         history: how many past outputs and inputs to stack into the state.
         offset: False states that the plant rests at the origin under zero input, which poor data cannot show.
         max_facets: the budget for growing the set past the linear gain's; 0 keeps the gain's set.
@@ -108,7 +110,8 @@ def learn_shield(
         avoid=as_obstacles(avoid, len(state_names)),
     )
     request, method = with_sensor_error(request, sensor_error, state_names), as_choice(method, "method", METHODS)
-    shield = Shield(certify(source, request, method, as_history(history)))
+    with working("designing the shield"):
+        shield = Shield(certify(source, request, method, as_history(history)))
     for finding in shield.certificate.findings:
         warnings.warn(str(finding), ShieldWarning, stacklevel=2)
     return shield

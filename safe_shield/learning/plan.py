@@ -33,7 +33,8 @@ def design(source: Source, request: Request, *, quick: bool = False) -> PlanCert
     """
     refusal: NonlinearRefusal | None = None
     source, request = _without_ties(source, request)
-    if isinstance(source, Transitions) and len(source) and not (quick or request.linear or compiled.nonlinear is None):
+    linear_only = quick or request.linear or request.trial
+    if isinstance(source, Transitions) and len(source) and not (linear_only or compiled.nonlinear is None):
         linear_is_hopeless = False
         for fit, ratio in _nonlinear_fits(source, request):
             try:

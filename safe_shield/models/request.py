@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safe_shield.core.arrays import Array, as_finite
+from safe_shield.core.budget import Budget
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.obstacles import Obstacle, StateLimits, axes_of
 from safe_shield.core.polytope import Polytope
@@ -26,7 +27,8 @@ class Request:
     log's, and `linear` is the user's word that the plant is linear beyond the log. `refits_tried` counts later fits
     that spent their share of the confidence and were not kept. A shield that is `exploring` serves only to collect
     data, and may use inputs well past the logged ones. With `sensors`, the limits here are those that the readings are
-    kept within. With `tied`, that is the user's action set, and the sets here have its equalities eliminated.
+    kept within. With `tied`, that is the user's action set, and the sets here have its equalities eliminated. A `trial`
+    asks only whether any shield exists, within its budget.
     """
 
     safe_set: Polytope
@@ -52,6 +54,7 @@ class Request:
     exploring: bool = False
     sensors: Sensors | None = None
     tied: Polytope | None = None
+    trial: Budget | None = None
 
     @property
     def limits(self) -> StateLimits:

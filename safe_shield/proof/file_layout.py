@@ -41,6 +41,7 @@ from safe_shield.proof.file_values import (
     Record,
 )
 from safe_shield.proof.plan.certificate import Smoothing
+from safe_shield.proof.plan.evidence import Evidence
 from safe_shield.proof.plan.linear_certificate import Backup, LinearCertificate
 from safe_shield.proof.plan.nonlinear_certificate import Backups, NonlinearCertificate, Stop
 from safe_shield.proof.polytope.certificate import Certificate, Grown
@@ -163,6 +164,7 @@ _MEASURED = Record(
     Key("stretch_length", WHOLE),
     Key("misses", WHOLE),
 )
+_EVIDENCE = Record("Evidence", Evidence, Key("steps", WHOLE), Key("surprises", WHOLE))
 _SMOOTHING = Record(
     "Smoothing",
     Smoothing,
@@ -183,6 +185,7 @@ _PLAN_CERTIFICATE = Record(
     Key("measured", OrNull(_MEASURED)),
     Key("room", NUMBER),
     Key("smoothing", _SMOOTHING, default=None),
+    Key("evidence", _EVIDENCE, default=Evidence()),
     Key("stateless", _POLYTOPE_CERTIFICATE, default=None),
 )
 _COORDINATES = Record(
@@ -239,6 +242,7 @@ _NONLINEAR_CERTIFICATE = Record(
     Key("share", OrNull(NUMBER)),
     Key("disturbances", ListOf(TEXT), "disturbance_names", default=()),
     Key("smoothing", _SMOOTHING, default=None),
+    Key("evidence", _EVIDENCE, default=Evidence()),
     Key("stateless", _POLYTOPE_CERTIFICATE, default=None),
 )
 _NETWORKS = Record(
@@ -279,5 +283,7 @@ CERTIFICATE = OneOf(_POLYTOPE_CERTIFICATE, _PLAN_CERTIFICATE, _NONLINEAR_CERTIFI
 ADDED_IN = {
     **dict.fromkeys(("PlanCertificate", "NonlinearCertificate", *(key.name for key in _VERSION_2_OF_REQUEST)), 2),
     **dict.fromkeys(("CriticCertificate", "sensors", "shortfall", "stateless", "input_box", "smoothing"), 3),
-    **dict.fromkeys(("memory", "fit_bias", "novelty_bias", "state_spread", "stop", "disturbances", "tied"), 3),
+    **dict.fromkeys(
+        ("memory", "fit_bias", "novelty_bias", "state_spread", "stop", "disturbances", "tied", "evidence"), 3
+    ),
 }

@@ -17,6 +17,8 @@ GRADES = {
     "tracked": "nothing is proved and no step is certified; the rate of violations is watched",
     "doubtful": "the data does not bear out the assumptions, so no step is certified",
 }
+# At a higher risk per step, the bound for a run of even 50 steps is 1.
+USEFUL_RISK = 0.02
 _AS_AN_AVERAGE = (
     ", as an average over conditions like the log's; an agent that dwells where the errors are largest can meet more"
 )
@@ -63,6 +65,12 @@ class Promise(ABC):
         """Return the bound on the chance of any violation within `steps` steps."""
         return min(1.0, steps * self.risk)
 
+    def caution(self) -> str:
+        """Say so if the risk is too high to mean anything, and else nothing."""
+        if self.risk <= USEFUL_RISK or self.grade == "tracked":
+            return ""
+        return f"The risk is too high to mean anything: it allows a violation every {1 / self.risk:.0f} steps."
+
     def figures(self) -> dict[str, Any]:
         """Return the certificate for JSON output."""
         return {name: getattr(self, name) for name in ("grade", "method", "risk", "confidence", "samples")}
@@ -104,7 +112,8 @@ class Promise(ABC):
 
     def __str__(self) -> str:
         lines = [*self.summary().items(), *(("WARNING", str(finding)) for finding in self.findings)]
-        return "\n".join(["Safety certificate", *(f"  {topic:<14} {text}" for topic, text in lines)])
+        title = ". ".join(filter(None, ["Safety certificate", self.caution()]))
+        return "\n".join([title, *(f"  {topic:<14} {text}" for topic, text in lines)])
 
     __repr__ = __str__
 

@@ -49,6 +49,8 @@ class Engine:
     low: Array
     high: Array
     shortcuts: dict[str, Any] = {}  # noqa: RUF012
+    # Where running steps are evidence for a measured risk: how many after a start are not.
+    steps_before_evidence: int | None = None
 
     def guard(self, count: int) -> Guard:
         """Return a guard for `count` plants."""

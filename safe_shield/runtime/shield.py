@@ -17,6 +17,7 @@ from safe_shield.core.limits import MAX_SHIELD_BYTES
 from safe_shield.core.polytope import Polytope
 from safe_shield.proof import shield_file
 from safe_shield.proof.critic.certificate import CriticCertificate, verify_critic
+from safe_shield.proof.plan.evidence import Evidence
 from safe_shield.proof.plan.linear_certificate import LinearCertificate
 from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate, verify_nonlinear
 from safe_shield.proof.plan.recheck import verify_plan
@@ -47,9 +48,21 @@ class Decision(NamedTuple):
 
 @dataclass
 class Ledger:
-    """The most refits that any loop has tried from a shield. Each spent confidence, so a saved file remembers them."""
+    """What loops have learned about a shield, and a saved file remembers.
+
+    Attributes:
+        refits_tried: the most that any loop has tried. Each spent confidence.
+        steps, surprises: new `Evidence` for a measured plan, from all loops together.
+    """
 
     refits_tried: int
+    steps: int = 0
+    surprises: int = 0
+
+    def entered_in(self, certificate: Any) -> Any:
+        """Return the certificate with all this added."""
+        changes = {"evidence": certificate.evidence + Evidence(self.steps, self.surprises)} if self.steps else {}
+        return replace(certificate, request=replace(certificate.request, refits_tried=self.refits_tried), **changes)
 
 
 class Shield:
@@ -208,8 +221,7 @@ class Shield:
         return shield_from_json(read_text(path, MAX_SHIELD_BYTES), str(path))
 
     def _text(self) -> str:
-        request = replace(self.certificate.request, refits_tried=self.ledger.refits_tried)
-        return shield_file.to_json(replace(self.certificate, request=request))
+        return shield_file.to_json(self.ledger.entered_in(self.certificate))
 
     def _states(self, state: ArrayLike) -> tuple[Array, bool]:
         states, n = np.atleast_1d(np.array(unmasked(state), dtype=np.float64)), len(self.equilibrium)

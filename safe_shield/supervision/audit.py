@@ -1,19 +1,26 @@
 """A certificate held against a log: do the errors keep within its margins, and which actions would it change?"""
 
-from dataclasses import dataclass
+import warnings
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import special
 
 from safe_shield.core.arrays import Array
-from safe_shield.core.errors import DataError
+from safe_shield.core.errors import DataError, ShieldWarning
+from safe_shield.core.progress import progress
 from safe_shield.data.transitions import Transitions, check_units, same_period, with_arrays
 from safe_shield.models.diagnostics import LEVEL
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
 from safe_shield.runtime.engine import LogErrors
 from safe_shield.runtime.shield import Shield
+from safe_shield.supervision.supervisor import Supervisor
 
 _LISTED = 5
+# With so many independent samples, a shield that misses one in seven is caught 99 times in 100.
+_LEAST_STRETCHES = 30
+# A log bears a shield out only if it certifies this share of the steps, and states a risk of at most the second.
+_LEAST_CERTIFIED, _UNTESTABLE_RISK = 0.1, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,7 @@ class Audit:
     codes: Array
     violations: int
     risk: float
+    alarm: bool
 
     @property
     def exceeded(self) -> Array:
@@ -38,13 +46,29 @@ class Audit:
 
     @property
     def verdict(self) -> str:
-        """Say "consistent", "contradicted", or "inconclusive" if no row is covered."""
-        covered, length = self.errors.covered, self.errors.stretch_length
-        if not covered.any():
-            return "inconclusive"
-        # Overlapping stretches count as the few that they are.
-        hits, tries = (-(-int(each.sum()) // length) for each in (self.exceeded & covered, covered))
-        return "contradicted" if special.bdtrc(hits - 1, tries, self.risk) < LEVEL else "consistent"
+        """Say "consistent", "contradicted", or "inconclusive" if the log is too little evidence for either."""
+        hits = -(-int((self.exceeded & self.errors.covered).sum()) // self.errors.stretch_length)
+        if self.alarm or (hits and special.bdtrc(hits - 1, self._stretches, self.risk) < LEVEL):
+            return "contradicted"
+        return "inconclusive" if self._shortage() else "consistent"
+
+    @property
+    def _stretches(self) -> int:
+        """Overlapping samples count as the few independent ones that they are."""
+        return -(-int(self.errors.covered.sum()) // self.errors.stretch_length)
+
+    def _shortage(self) -> str:
+        """Say why the log cannot bear the shield out, or nothing if it can."""
+        if not self.errors.covered.any():
+            return "No sample lies where the certificate speaks. Check the columns and their units."
+        if (self.codes & UNCERTIFIED == 0).mean() < _LEAST_CERTIFIED:
+            return "In a replay, the shield certifies hardly any step. Check a log that keeps within its limits."
+        if self._stretches < _LEAST_STRETCHES:
+            needed = _LEAST_STRETCHES * self.errors.stretch_length
+            return f"A verdict needs {needed:,} covered samples. Check a longer log."
+        if self.risk > _UNTESTABLE_RISK:
+            return "The certified risk is so high that hardly any log would contradict it. Learn from a longer log."
+        return ""
 
     def figures(self) -> dict[str, int | str]:
         """Return the verdict and the counts behind it."""
@@ -67,10 +91,11 @@ class Audit:
 
     def __str__(self) -> str:
         figures, runs = self.figures(), self.changed_runs()
-        if self.verdict == "inconclusive":
-            return "Inconclusive: no sample lies where the certificate speaks. Check the columns and their units."
-        rate = (self.exceeded & self.errors.covered).sum() / self.errors.covered.sum()
+        if self.verdict == "inconclusive" and not self.errors.covered.any():
+            return f"Inconclusive. {self._shortage()}"
+        rate = (self.exceeded & self.errors.covered).sum() / max(self.errors.covered.sum(), 1)
         advice = " Learn the shield again from data like this." if self.verdict == "contradicted" else ""
+        advice = " In a replay, the alarm fires." * self.alarm + (advice or f" {self._shortage()}".rstrip())
         places = ", ".join(str(first) if first == last else f"{first} to {last}" for first, last in runs[:_LISTED])
         places = places and f", at samples {places}{', ...' * (len(runs) > _LISTED)}"
         return (
@@ -107,24 +132,30 @@ def audit(shield: Shield, data: Transitions) -> Audit:
     unwrap = certificate.request.unwrap
     data = with_arrays(data, states=unwrap(data.states), next_states=unwrap(data.next_states))
     violations = int((~certificate.request.stated_limits.contains(data.next_states)).sum())
-    actions, codes = _replay(shield, data)
-    codes[~certificate.request.sees(data.states) | (certificate.grade == "doubtful")] |= UNCERTIFIED
-    return Audit(shield.engine.log_errors(data), actions, codes, violations, certificate.risk)
+    errors, (actions, codes, calm) = shield.engine.log_errors(data), _replay(shield, data)
+    # A doubtful shield certifies nothing, nor does any after its alarm, but the log can still contradict them.
+    speaks = (codes & UNCERTIFIED == 0) | (np.arange(len(data)) >= calm) | (certificate.grade == "doubtful")
+    errors = replace(errors, covered=errors.covered & speaks)
+    return Audit(errors, actions, codes, violations, certificate.risk, calm < len(data))
 
 
-def _replay(shield: Shield, data: Transitions) -> tuple[Array, Array]:
-    """Propose each logged action, while the plant goes on as it did in the log."""
+def _replay(shield: Shield, data: Transitions) -> tuple[Array, Array, int]:
+    """Propose each logged action to a loop, while the plant goes on as it did in the log.
+
+    Returns the loop's actions and codes, and the number of rows before its alarm.
+    """
     now = data.states if data.disturbances is None else np.hstack([data.states, data.disturbances])
-    now, proposals = np.ascontiguousarray(now), np.ascontiguousarray(data.actions)
-    out, codes = np.empty(proposals.shape), np.zeros((len(data), 1), np.uint8)
-    if not shield.certificate.has_memory:
-        shield.engine.apply(now, proposals, out, codes, "blend")
-        return out, codes[:, 0]
-    guard, ignored = shield.engine.guard(1), np.zeros((1, 1), np.uint8)
-    for row, starts in enumerate(data.starts):
-        if starts:
-            guard.start(now[row : row + 1].copy(), slice(None))
-        else:
-            guard.observe(proposals[row - 1 : row], now[row : row + 1].copy(), ignored)
-        guard.act(proposals[row : row + 1], out[row : row + 1], codes[row : row + 1], "blend")
-    return out, codes[:, 0]
+    out, codes, calm = np.empty(data.actions.shape), np.zeros(len(data), np.uint8), 0
+    supervisor = Supervisor(Shield(shield.certificate), 1, "blend", "warn", None, 0)  # With a ledger of its own.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ShieldWarning)
+        for row in progress(range(len(data)), "replaying", "row"):
+            reading, proposal = (np.array(each[row : row + 1], order="C") for each in (now, data.actions))
+            if data.starts[row]:
+                supervisor.start(reading)
+            else:
+                supervisor.overrule(data.actions[row - 1 : row])
+                supervisor.observe(reading)
+            out[row] = supervisor.act(proposal, np.float64)
+            codes[row], calm = supervisor.codes.item() | supervisor.doubt, calm + (not supervisor.alarm.fired)
+    return out, codes, calm

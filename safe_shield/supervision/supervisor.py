@@ -105,6 +105,7 @@ class Supervisor:
         outputs = request.unwrap(np.asarray(outputs, dtype=np.float64))
         covered = self._guard.start(outputs, rows, previous) & (not self.alarm.fired)
         self._memory.begin_episode(rows)
+        self._unsettle(len(plants))
         self._doubtful_violations.confirm(plants)
         self._awaited, self._seen[rows] = False, request.sees(outputs)
         codes: list[int] = (UNCERTIFIED * ~(covered & self._seen[rows]) | self.doubt).tolist()
@@ -265,12 +266,14 @@ class Supervisor:
             alarm=self.alarm.fired,
             confidence=self.shield.certificate.confidence,
             rejected_readings=total(REJECTED),
+            risk=None if self.doubt else self.shield.ledger.entered_in(self.shield.certificate).risk,
         )
 
     def _use(self, shield: Shield, guard: Guard) -> None:
         self.shield, self._guard, self._sensors = shield, guard, shield.certificate.request.sensors
         # No step of a doubtful shield is reported as certified, but the alarm still watches those within its set.
         self.doubt = UNCERTIFIED * (shield.certificate.grade == "doubtful")
+        self._settling, self._unchecked = shield.engine.steps_before_evidence, 0
 
     def _reviewed(self, row: int, code: int, reading: Array) -> int:
         """Return a step's code without a violation that its reading does not bear out."""
@@ -307,12 +310,29 @@ class Supervisor:
                 self.alarm.fired, cause = True, _WILD_READINGS
             if not code & UNCERTIFIED:
                 self.alarm.update(code & _SURPRISE > 0)
+            if self._settling is not None:
+                self._add_evidence(code)
         if self.doubt:
             self._doubtful_steps += sum(not code & UNCERTIFIED for code in codes)
         self._steps += len(codes)
         if self.alarm.fired and not fired:
             self._alarm_step, self._stored_at_alarm, self._alarm_cause = self._steps, self._memory.added, cause
             self._respond()
+
+    def _add_evidence(self, code: int) -> None:
+        """A step is evidence if it was certified, and the memory had settled so that its margins could be checked."""
+        ledger = self.shield.ledger
+        if code & (UNCERTIFIED | REJECTED):
+            self._unsettle(1)
+        elif self._unchecked and not code & _SURPRISE:
+            self._unchecked -= 1
+        else:
+            ledger.steps += 1
+            ledger.surprises += code & _SURPRISE > 0
+
+    def _unsettle(self, plants: int) -> None:
+        settling = self._settling or 0
+        self._unchecked = min(self._unchecked + plants * settling, len(self.codes) * settling)
 
     def _respond(self) -> None:
         cause = self._alarm_cause.format(risk=self.shield.certificate.risk)

@@ -8,9 +8,23 @@ import numpy as np
 import pytest
 
 import safe_shield as ss
+from benchmarks.cost import board
 from benchmarks.cost.exported import STRICT, run_both
 from safe_shield.cli.main import main
-from tests.support import DI, ROOT, Room, curved_shield, make, quiet_shield, room_shield, shield_of
+from tests.critic.sled import SPEED, Sled, push
+from tests.support import (
+    DI,
+    ROOT,
+    Room,
+    box,
+    curved_shield,
+    make,
+    plan_shield,
+    quiet_shield,
+    room_shield,
+    shield_of,
+    true_plant,
+)
 
 pytestmark = pytest.mark.skipif(not shutil.which("cc"), reason="there is no C compiler")
 
@@ -90,3 +104,90 @@ def test_a_file_is_not_taken_for_a_folder(tmp_path):
     with pytest.raises(ss.DataError, match="Name a folder"):
         shield_of(DI).export_c(tmp_path / "taken")
     assert (tmp_path / "taken").read_text() == "mine"
+
+
+def passes_its_vectors(folder, name="shield", single=True):
+    flags = [*STRICT, *["-Wdouble-promotion"] * single]
+    subprocess.run(["cc", *flags, f"{name}.c", f"{name}_test.c", "-lm"], cwd=folder, check=True)
+    return subprocess.run([folder / "a.out"], stdout=subprocess.DEVNULL, check=False).returncode == 0
+
+
+@pytest.mark.parametrize("name", [DI, "discrete.json", "history.json", "levels and a disturbance", "nonlinear"])
+def test_single_precision_has_no_double_in_it(name, tmp_path):
+    case(name)[0].export_c(tmp_path, single=True)
+    assert "const float *measurement" in (tmp_path / "shield.h").read_text()
+    assert passes_its_vectors(tmp_path)
+
+
+def test_several_shields_link_into_one_program(tmp_path):
+    shield_of(DI).save(tmp_path / "cart.json")
+    assert main(["export", str(tmp_path / "cart.json"), "-o", str(tmp_path), "--name", "cart", "--single"]) == 0
+    plan_shield()[1].export_c(tmp_path, "tank")
+    (tmp_path / "both.c").write_text(
+        """#include "cart.h"
+        #include "tank.h"
+        int main(void) {
+            static cart_memory cart;
+            static tank_memory tank;
+            float state[CART_MEASUREMENTS] = {0.9f, 0.3f}, push = 1, force;
+            double level = 0, flow = 0, valve;
+            cart_reset(&cart);
+            tank_reset(&tank);
+            return cart_step(&cart, state, &push, &force) != CART_CHANGED || tank_step(&tank, &level, &flow, &valve);
+        }"""
+    )
+    subprocess.run(["cc", *STRICT, "both.c", "cart.c", "tank.c", "-lm"], cwd=tmp_path, check=True)
+    assert subprocess.run([tmp_path / "a.out"], check=False).returncode == 0
+
+
+@pytest.mark.parametrize("name", ["", "2fast", "a-b", "../x", "né", "a b", "math", None])
+def test_a_name_that_would_not_do_in_c_is_refused(name, tmp_path):
+    with pytest.raises(ValueError, match="name"):
+        shield_of(DI).export_c(tmp_path / "out", name)
+    assert not (tmp_path / "out").exists()
+
+
+@pytest.mark.parametrize("method", ["polytope", "plan"])
+def test_margins_that_cannot_hold_single_precision_leave_the_folder_as_it_was(method, tmp_path):
+    far = ss.LinearModel([[0.9]], [[0.3]], [1e6]), ss.Polytope.box([1e7 - 1], [1e7 + 1]), box(1)
+    shield = quiet_shield(*far, noise=ss.Gaussian(1e-6), method=method)
+    shield.export_c(tmp_path)
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    with pytest.raises(ss.InfeasibleError, match="Single precision"):
+        shield.export_c(tmp_path, single=True)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+@pytest.mark.filterwarnings("ignore:Risk alarm")
+def test_the_alarm_fires_on_the_same_step_as_in_python(tmp_path):
+    shield, rng, state, alarms = shield_of(DI), np.random.default_rng(0), np.zeros(2), []
+    shield.export_c(tmp_path)
+    subprocess.run(["cc", "-shared", "-fPIC", "shield.c", "-lm", "-o", "shield.so"], cwd=tmp_path, check=True)
+    library, memory, loop = ctypes.CDLL(tmp_path / "shield.so"), np.zeros(100_000), ss.ShieldLoop(shield)
+    plant = true_plant(DI)
+    for step in range(600):
+        proposal, action = -state[:1] - state[1:], np.zeros(1)
+        code = library.shield_step(memory.ctypes, state.ctypes, proposal.ctypes, action.ctypes)
+        loop.step(state, proposal)
+        alarms.append((code & 128 > 0, loop.risk_report().alarm))
+        state = plant.A @ state + plant.B @ action + plant.std * (1 + 2 * (step > 200)) * rng.normal(size=2)
+    assert (set(alarms), alarms[200], loop.risk_report().rejected_readings) == ({(False,) * 2, (True,) * 2}, (0, 0), 0)
+
+
+@pytest.mark.parametrize("single", [False, True])
+@pytest.mark.parametrize("discrete", [False, True])
+def test_a_frozen_critic_exports(single, discrete, tmp_path):
+    env = ss.SafeShieldWrapper(Sled(discrete), limits=SPEED, seed=0)
+    push(env, 200)
+    env.shield.export_c(tmp_path, "sled", single)
+    assert passes_its_vectors(tmp_path, "sled", single)
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not board.HAS_TOOLS, reason="needs gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm")
+def test_a_cortex_m4_keeps_the_limits_within_its_stated_instructions():
+    rig, shield = plan_shield()
+    with board.on_a_board(shield) as running:
+        found = rig.attack(shield, 800, 0, loop=running)
+    assert (found["violations"], found["hold"]) == (0, pytest.approx(rig.attack(shield, 800, 0)["hold"], abs=0.03))
+    assert 1000 < max(running.instructions) <= running.stated

@@ -15,7 +15,8 @@ from safe_shield.core.arrays import as_choice
 from safe_shield.core.errors import DataError, ShieldWarning
 from safe_shield.core.files import PathLike, check_file
 from safe_shield.core.limits import MAX_LOG_BYTES, check_size
-from safe_shield.data.logs import binary, matlab, minari
+from safe_shield.core.progress import working
+from safe_shield.data.logs import binary, lerobot, matlab, minari
 from safe_shield.data.logs.chains import to_transitions
 from safe_shield.data.logs.table import Column, Query, Roles, Table, find_column
 from safe_shield.data.logs.text import read_delimited
@@ -44,10 +45,10 @@ def load_transitions(
     values and gaps are listed in the result's `notes`, and raised as a `ShieldWarning`.
 
     Args:
-        path: text, xlsx, Parquet (a file or a folder), NPZ, HDF5 or .mat; a file from `Transitions.save`; a Minari
-            data set, its folder or "minari:ID"; or a list of any of these.
-        states, actions: names, or positions from 0. In NPZ and .mat a name may stand for a matrix. Saved transitions
-            and Minari data sets do not need them.
+        path: text, xlsx, Parquet (a file or a folder), NPZ, HDF5 or .mat; a file from `Transitions.save`; a LeRobot
+            data set; a Minari data set, its folder or "minari:ID"; or a list of any of these.
+        states, actions: names, or positions from 0. In NPZ and .mat a name may stand for a matrix. Saved transitions,
+            and LeRobot and Minari data sets, do not need them.
         disturbances: inputs that were measured but not chosen, such as the weather.
         episode: a column whose value changes with each episode.
         done: a column that is true on the last row of an episode.
@@ -81,7 +82,8 @@ def load_transitions(
     sources = list(path) if isinstance(path, list | tuple) else [path]
     if not sources:
         raise ValueError("path is an empty list; give at least one log")
-    parts = [_load(source, query, roles) for source in sources]
+    with working("reading"):
+        parts = [_load(source, query, roles) for source in sources]
     data = parts[0] if len(parts) == 1 else join(parts)
     for note in data.notes:
         warnings.warn(note, ShieldWarning, stacklevel=2)
@@ -109,6 +111,8 @@ def _load(source: Any, query: Query, roles: Roles) -> Transitions:
         reader = binary.read_parquet if in_parts else _reader(check_file(name, MAX_LOG_BYTES))
         if reader is None:
             return _select(Transitions.load(name), roles, name)
+        if reader is binary.read_parquet and lerobot.files_of(Path(name)):
+            reader, (query, roles) = lerobot.read, lerobot.with_defaults(Path(name), query, roles)
         if roles.states is None or roles.actions is None:
             raise DataError(
                 f"{name} does not say which columns are which. Pass states and actions (--states, --actions)."

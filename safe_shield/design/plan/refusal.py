@@ -52,8 +52,9 @@ def no_room(draft: LinearCertificate, miss: Miss, *, measured: bool) -> Infeasib
         (bounded, "Narrow the disturbance set, or give the inputs more range." if q else "Use finer steps."),
         ("doubt about the model", "Log longer, and move each input across its range, sometimes suddenly."),
     ][int(np.argmax([miss.noise[row], miss.bounded[row], miss.fit[row]]))]
+    load = np.ceil(10 * miss.load) / 10
     return InfeasibleError(
-        f"Even at rest, the best backup needs {miss.load:.2g} times the room that {name} has, mostly for {cause}.",
+        f"Even at rest, the best backup needs {load:.2g} times the room that {name} has, mostly for {cause}.",
         advice,
     )
 

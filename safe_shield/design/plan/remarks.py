@@ -34,7 +34,7 @@ def with_its_risk(certificate: _Measured, why: str) -> _Measured:
         "measured",
         f"The risk is measured, not proved: at most {risk:.2g} per step, the lowest that this log supports. No "
         f"proof holds. {why}",
-        "The measured risk falls in proportion as the log gets longer.",
+        "It falls in proportion as the log gets longer, and as the shield runs.",
     )
     return replace(certificate, findings=(finding, *certificate.findings))
 

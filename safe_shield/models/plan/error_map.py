@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from safe_shield.core.arrays import Array
-from safe_shield.models.plan.measured_errors import HEADROOM, correlation_time, rate_bound
+from safe_shield.models.plan.measured_errors import HEADROOM, correlation_time
 
 # No error is taken to be smaller than this share of a state's scale: single precision rounds by almost as much.
 ERROR_FLOOR = 2e-6
@@ -55,10 +55,6 @@ class ErrorMap:
         far = np.maximum(leverages / self.usual_leverage, 1.0)[:, None]
         shares = self.lasting * far**1.5 + self.fit_bias * leverages[:, None] + self.novelty_bias * (far - 1)
         return bounds, bounds * shares
-
-    def risk(self, delta: float) -> float:
-        """Return the chance per step of passing the bounds, with confidence `1 - delta`, by Clopper and Pearson."""
-        return rate_bound(self.misses, self.stretches, 1 - delta)
 
 
 def regions(nodes: Array, points: Array) -> Array:

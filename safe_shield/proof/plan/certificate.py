@@ -2,12 +2,14 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.request import Request
+from safe_shield.proof.plan.evidence import Evidence, Measurement, longer_log
 from safe_shield.proof.polytope.certificate import Certificate
 from safe_shield.proof.polytope.recheck import require
 from safe_shield.proof.promise import ModelPromise
@@ -15,6 +17,9 @@ from safe_shield.proof.promise import ModelPromise
 # The summary lists the equilibrium of at most so many signals.
 _LISTED_SIGNALS = 24
 MOST_LOOKAHEAD = 200
+# An input should move on its own by this share of its range. One that is drawn anew at each step does by 0.29.
+_ENOUGH_MOVEMENT = 0.04
+_TIME_UNITS = ((86_400, "days"), (3600, "hours"), (60, "minutes"), (1, "seconds"))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +51,7 @@ class PlanCertificate(ModelPromise):
         room: a seeded estimate of the covered share of the safe set, whose open sides are closed for that purpose.
         stateless: the doubtful polytope of the same log, if `method="auto"` found one. It never runs in a loop, and
             answers the calls that need a set and a gain.
+        evidence: what a measured shield had seen at work when it was saved.
     """
 
     request: Request
@@ -57,6 +63,7 @@ class PlanCertificate(ModelPromise):
     disturbance_names: tuple[str, ...] = field(default=(), kw_only=True)
     smoothing: Smoothing | None = field(default=None, kw_only=True)
     stateless: Certificate | None = field(default=None, kw_only=True)
+    evidence: Evidence = field(default=Evidence(), kw_only=True)
 
     method = "plan"
 
@@ -69,6 +76,41 @@ class PlanCertificate(ModelPromise):
     @abstractmethod
     def signal_names(self) -> list[str]:
         """The names of the modelled outputs, inputs and disturbances."""
+
+    @property
+    @abstractmethod
+    def measurement(self) -> Measurement | None:
+        """What the log's held-out errors showed, or None where the margins are proved."""
+
+    @property
+    def grade(self) -> str:
+        """Either "proved" or "measured"."""
+        return "proved" if self.measurement is None else "measured"
+
+    @property
+    def risk(self) -> float:
+        """The bound on the chance per step of a violation."""
+        found = self.measurement
+        return self.request.risk if found is None else found.risk(self.request.delta, self.evidence)
+
+    def more_data(self) -> dict[str, Any] | None:
+        """Return a lower `risk`, the `rows` and the `time` of a log that gives it, and the inputs to `move` more."""
+        if self.measurement is None:
+            return None
+        if (found := longer_log(self.measurement.risk(self.request.delta, Evidence()), self.samples)) is None:
+            return None
+        low, high = np.array(self.request.action_set.bounds())[:, list(self.inputs)]
+        timid = self._own_movement() < _ENOUGH_MOVEMENT * np.where(np.isfinite(high - low), high - low, 0.0)
+        move = [self.action_names[index] for index, is_timid in zip(self.inputs, timid, strict=True) if is_timid]
+        return {"risk": found[0], "rows": found[1], "time": self.period and found[1] * self.period, "move": move}
+
+    def figures(self) -> dict[str, Any]:
+        """Return the certificate for JSON output."""
+        return super().figures() | {"more_data": self.more_data()}
+
+    @abstractmethod
+    def _own_movement(self) -> Array:
+        """Return each input's standard deviation in the log, apart from what the other signals explain."""
 
     @abstractmethod
     def _equilibrium(self) -> Array:
@@ -92,11 +134,13 @@ class PlanCertificate(ModelPromise):
         """Return the certificate in words, topic by topic."""
         rest = [f"{name} = {value:.4g}" for name, value in zip(self.signal_names, self._equilibrium(), strict=True)]
         share = "" if self.share is None else f"; covers {100 * self.share:.3g}% of the safe set"
-        tied = self.request.ties().places.tolist()
+        tied, run = self.request.ties().places.tolist(), self.evidence
         lines = {
             **self.headline(),
             "method": "plan: an action passes if a backup can still bring the plant to rest" + share,
             **self._model_summary(),
+            "since then": f"{run.steps:,} steps at work, {run.surprises:,} past the margins" * (run.steps > 0),
+            "more data": self._advice(),
             "equilibrium": ", ".join(rest[:_LISTED_SIGNALS]) + ", ..." * (len(rest) > _LISTED_SIGNALS),
             "disturbances": self._disturbances(),
             "held fixed": _others(self.action_names, (*self.inputs, *tied), ", which the data never moved"),
@@ -105,6 +149,13 @@ class PlanCertificate(ModelPromise):
         }
         lines["plant"] += f"; refit {self.request.refit}" if self.request.refit else ""
         return {topic: text for topic, text in lines.items() if text}
+
+    def _advice(self) -> str:
+        if (more := self.more_data()) is None or self.risk <= more["risk"]:
+            return ""
+        time = f" ({_duration(more['time'])})" if more["time"] else ""
+        move = f"; move {', '.join(more['move'])} more, by sudden random steps across the range" * bool(more["move"])
+        return f"a risk of {more['risk']:g} needs a log of about {more['rows']:,} rows like these{time}{move}"
 
     def _disturbances(self) -> str:
         box, rates = self.request.disturbance_set, self.request.disturbance_rate
@@ -115,6 +166,11 @@ class PlanCertificate(ModelPromise):
             + ("" if rates is None else f", moving at most {rates[index]:.4g} a step")
             for index, (name, low, high) in enumerate(zip(self.disturbance_names, *box.bounds(), strict=True))
         )
+
+
+def _duration(time: float) -> str:
+    size, unit = next((size, unit) for size, unit in _TIME_UNITS if time >= 2 * size or size == 1)
+    return f"{float(f'{time / size:.2g}'):,g} {unit}, if the log's time is in seconds"
 
 
 def _others(names: tuple[str, ...], used: tuple[int, ...], remark: str) -> str:

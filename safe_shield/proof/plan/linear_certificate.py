@@ -10,6 +10,7 @@ from safe_shield.models.plan.measured_errors import MeasuredTube
 from safe_shield.models.plan.memory_model import MemoryModel
 from safe_shield.models.plan.signals import Signals
 from safe_shield.proof.plan.certificate import PlanCertificate
+from safe_shield.proof.plan.evidence import Measurement
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,14 +59,10 @@ class LinearCertificate(PlanCertificate):
         return self.signals.inputs
 
     @property
-    def grade(self) -> str:
-        """Either "proved" or "measured"."""
-        return "proved" if self.measured is None else "measured"
-
-    @property
-    def risk(self) -> float:
-        """The bound on the chance per step of a violation."""
-        return self.request.risk if self.measured is None else self.measured.risk(self.request.delta)
+    def measurement(self) -> Measurement | None:
+        """What the log's held-out errors showed, or None where the tube is proved."""
+        tube = self.measured
+        return tube and Measurement(tube.misses, tube.stretches, tube.stretch_length)
 
     @property
     def contraction(self) -> float:
@@ -107,6 +104,16 @@ class LinearCertificate(PlanCertificate):
         """The names of the modelled outputs, inputs and disturbances."""
         outputs = [self.state_names[index] for index in self.signals.outputs]
         return [*outputs, *(self.action_names[index] for index in self.signals.inputs), *self.disturbance_names]
+
+    def _own_movement(self) -> Array:
+        """Its own past is left out, as an input that is held for a while still moves on its own."""
+        (p, m, _), n, whiten = self.signals.counts, self.model.filters.size, self.model.whiten
+        root, origins = np.linalg.inv(whiten), self.model.filters.origins()[0]
+        found = []
+        for index in range(m):
+            own, others = root[n + index], root[origins != p + index]
+            found.append(np.linalg.norm(own - np.linalg.lstsq(others.T, own)[0] @ others))
+        return np.asarray(self.signals.scale[p : p + m] * found / np.sqrt(self.samples))
 
     def _equilibrium(self) -> Array:
         return self.signals.origin + self.signals.scale * self.backup.centre

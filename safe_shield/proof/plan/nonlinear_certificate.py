@@ -18,7 +18,8 @@ from safe_shield.models.plan.error_map import ErrorMap
 from safe_shield.models.plan.filters import Filters
 from safe_shield.models.plan.terms import MOST_FACTORS, POWER, STEP, TermModel
 from safe_shield.proof.plan.certificate import PlanCertificate, verify_smoothing
-from safe_shield.proof.plan.recheck import verify_fences, verify_stretches
+from safe_shield.proof.plan.evidence import Measurement
+from safe_shield.proof.plan.recheck import verify_fences, verify_measurement
 from safe_shield.proof.polytope.recheck import require, verify_request
 
 HIGHEST_POWER, MOST_BACKUPS = 7, 400
@@ -104,14 +105,9 @@ class NonlinearCertificate(PlanCertificate):
         return self.coordinates.inputs
 
     @property
-    def grade(self) -> str:
-        """Always "measured": nothing bounds what an unknown function does between the samples."""
-        return "measured"
-
-    @property
-    def risk(self) -> float:
-        """The bound on the chance per step of a violation."""
-        return self.errors.risk(self.request.delta)
+    def measurement(self) -> Measurement:
+        """There is no proof, as nothing bounds what an unknown function does between the samples."""
+        return Measurement(self.errors.misses, self.errors.stretches, self.errors.stretch_length)
 
     @property
     def samples(self) -> int:
@@ -147,6 +143,11 @@ class NonlinearCertificate(PlanCertificate):
             for pick, sine in zip(axes.picks, axes.sines, strict=True)
         ]
         return states + [self.action_names[index] for index in axes.inputs] + list(self.disturbance_names)
+
+    def _own_movement(self) -> Array:
+        """Each input is taken to have filled its logged range evenly."""
+        axes = self.coordinates
+        return np.asarray((np.ptp(axes.trusted, axis=0) * axes.scale)[axes.n :] / np.sqrt(12))
 
     def _equilibrium(self) -> Array:
         axes, (middle, _) = self.coordinates, self.request.disturbance_frame()
@@ -216,11 +217,10 @@ def verify_nonlinear(certificate: NonlinearCertificate) -> None:
     signs += [backups.efforts.min() > 0, (axes.trusted[0] < axes.trusted[1]).all(), errors.misses >= 0]
     signs += [errors.fit_bias >= 0, errors.novelty_bias >= 0, model.filters is None or model.persistence.all()]
     require(all(signs) and min(errors.stretches, errors.stretch_length) > 0, "a scale or a bound is out of range")
-    verify_stretches(errors.stretches, errors.stretch_length, model.samples)
+    verify_measurement(certificate)
     require(errors.usual_leverage <= 1 + 1e-6, "the usual leverage is past that of any logged row")
     box = axes.trusted[:, n:] if backups.input_box is None else backups.input_box
     require(box.shape == (2, m) and (box[0] < box[1]).all(), "the backups' inputs are void")
-    require(0 < certificate.risk < 1, "the measured risk is not a probability")
     costs = backups.costs
     require(np.array_equal(costs, costs.transpose(0, 2, 1)), "a backup's cost is not symmetric")
     # Only an angle, which cannot run away, may be left out of a cost, unless plans end by standing still.

@@ -8,8 +8,9 @@ from safe_shield.core.arrays import Array, spectral_radius
 from safe_shield.core.limits import MAX_HORIZON, MAX_MEMORY_STATES
 from safe_shield.core.obstacles import as_obstacles
 from safe_shield.models.request import Request
-from safe_shield.proof.plan.certificate import verify_smoothing
+from safe_shield.proof.plan.certificate import PlanCertificate, verify_smoothing
 from safe_shield.proof.plan.closed_loop import ClosedLoop, close_loop
+from safe_shield.proof.plan.evidence import Evidence
 from safe_shield.proof.plan.linear_certificate import LinearCertificate
 from safe_shield.proof.plan.terminal_set import TerminalSet, build_terminal_set, spare_room
 from safe_shield.proof.plan.tube import Tube, build_tube
@@ -61,9 +62,14 @@ def verify_fences(request: Request, modelled: tuple[int, ...]) -> None:
     require(not np.delete(request.fenced_states(), modelled).any(), "a limit involves a state that is not modelled")
 
 
-def verify_stretches(count: int, length: int, samples: int) -> None:
+def verify_measurement(certificate: PlanCertificate) -> None:
     """Check that the log is long enough to hold the stretches that a measured risk counts."""
-    require(min(count, length) > 0 and (count == 1 or count * length <= samples), "its stretches exceed its log")
+    found, run = certificate.measurement, certificate.evidence
+    assert found is not None
+    fits = found.stretches == 1 or found.stretches * found.length <= certificate.samples
+    require(min(found.stretches, found.length) > 0 and fits, "its stretches exceed its log")
+    require(min(run.steps, run.surprises) >= 0, "a bound or a count is out of range")
+    require(0 < found.risk(certificate.request.delta, Evidence()) < 1, "the measured risk is not a probability")
 
 
 def bounds_loop_gain(loop: ClosedLoop, error: float, fading: float, gamma: float, witness: Array) -> bool:
@@ -122,8 +128,7 @@ def _verify_layout(certificate: LinearCertificate) -> None:
         require(min(signs) >= 0 and measured.usual_leverage < np.inf, "a bound or a count is out of range")
         require(len(ages) > 0 and ages[0] == 1 and (np.diff(ages) > 0).all(), "the tube's ages are out of order")
         require((np.diff(measured.widths, axis=0) >= 0).all(), "the measured tube narrows with age")
-        verify_stretches(measured.stretches, measured.stretch_length, model.samples)
-        require(0 < certificate.risk < 1, "the measured risk is not a probability")
+        verify_measurement(certificate)
 
 
 def _verify_inputs(certificate: LinearCertificate) -> None:

@@ -29,7 +29,8 @@ class CriticFilter:
         nets, own = self.networks, self.settings
         header = len(nets.offset), len(nets.units), nets.actions, self._has_events
         levels = own.caution, own.level, own.threshold, own.share, own.reach
-        parts = header, levels, self.low, self.high, self.rest, nets.offset, nets.spread, nets.units
+        box = (np.resize(each, nets.actions) for each in (self.low, self.high, self.rest))
+        parts = header, levels, *box, nets.offset, nets.spread, nets.units
         self.frame = np.concatenate(parts, dtype=np.float64)
 
     def scaled(self, actions: Array) -> Array:

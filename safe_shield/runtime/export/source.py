@@ -47,7 +47,7 @@ def rounded_inward(low: Array, high: Array) -> tuple[Array, Array]:
     ends = []
     for end, inward in ((low, np.inf), (high, -np.inf)):
         near = end.astype(np.float32)
-        outside = (np.sign(end - near) == np.sign(inward)) & (low < high)
+        outside = (near < end if inward > 0 else near > end) & (low < high)
         ends.append(np.where(outside, np.nextafter(near, np.float32(inward)), near).astype(np.float64))
     return ends[0], ends[1]
 

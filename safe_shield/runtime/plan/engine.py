@@ -33,6 +33,7 @@ class PlanEngine(Engine):
         """Run these tables."""
         self.tables, self.low, self.high = tables, tables.action_low, tables.action_high
         self.replayed = max(_REPLAYED * tables.settling, tables.rated)
+        self.steps_before_evidence = tables.settling if self.certificate.measurement else None
         kernel, packed = self.kernel()
         self.start, self.act, self.observe, self.probe = (
             partial(getattr(kernel, name), packed) for name in ("start", "act", "observe", "probe")

@@ -11,6 +11,7 @@ from safe_shield.core.errors import ShieldError
 from safe_shield.core.limits import DEFAULT_CONTRACTION, DEFAULT_RISK
 from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.progress import working
 from safe_shield.core.spaces import DISCRETE_SPACES, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.plan.nonlinear.designer import ContactRefusal
@@ -104,7 +105,8 @@ class GentleStart:
         try:
             data = self.log.transitions()
             data, request, _ = examine_readings(data, self._request(data))
-            shield = Shield(plan.design(data, request, quick=self.quick))
+            with working("designing a shield to explore with"):
+                shield = Shield(plan.design(data, request, quick=self.quick))
         except ShieldError as refusal:
             self.contacts += isinstance(refusal, ContactRefusal)
             return

@@ -115,7 +115,7 @@ def _from_log(
     structures = choose_filters(outputs, inputs, targets, data.starts, needs_lag=bool(smooth.any()), least_delay=lags)
     if not structures:
         raise lockstep(_draft(data, request, signals, findings, None).signal_names, np.hstack([outputs, inputs]))
-    fits = [_fit(data, signals, filters) for filters in structures]
+    fits = [_fit(data, signals, filters) for filters in (structures[-1:] if request.trial else structures)]
     nonlinear = any(objection.kind == NONLINEAR for objection in fits[0].objections)
     findings += tuple(filter(None, [smooth_finding(smooth, [data.action_names[index] for index in signals.inputs])]))
 

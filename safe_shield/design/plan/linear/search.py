@@ -26,6 +26,10 @@ _REACHES = (0.8, 0.0, 0.5, 0.95)
 _STEERINGS = ((0.7, 0), (0.7, 2), (1.5, 5))
 _GENTLER = (1.0, 2.0)
 _MOST_TUNED = 8
+# A trial refines no backup that needs this many times the room.
+_HOPELESS = 1.2
+# The work of one candidate: at least, for each squared regressor, and for each regressor and row.
+_WORK = (10.0, 0.04, 2e-4)
 # The fading rate lies this share of the way from 1 to the closed loop's slowest.
 _FADING = 0.25
 _PROVABLE_GAIN = 0.9
@@ -88,6 +92,10 @@ class BackupSearch:
         for point in centres(draft.model, draft.signals, draft.request, self._box, draft.signal_names):
             for exponent in _EXPONENTS:
                 self._try(point, exponent * on_inputs)
+                if draft.request.trial and self._trials[-1].found and (found := self._finish(self._trials[-1].found)):
+                    return found
+        if draft.request.trial and min((miss.load for miss in self._misses), default=np.inf) > _HOPELESS:
+            raise self._refusal()
         # Refine the best: first the weight of all inputs, then of each signal alone.
         alone = list(np.eye(p + m)) if 2 < p + m <= _MOST_TUNED else []
         for step, directions in (
@@ -104,8 +112,8 @@ class BackupSearch:
         if ranked:
             ranked = sorted([*filter(None, self._mixtures()), *ranked], key=_score, reverse=True)
         reaches = [self._rate(_with(each.certificate, reach=reach)) for each in ranked[:2] for reach in _REACHES[1:]]
-        for found in sorted([*filter(None, reaches), *ranked], key=_score, reverse=True):
-            if (finished := self._finish(found)) is not None:
+        for candidate in sorted([*filter(None, reaches), *ranked], key=_score, reverse=True):
+            if (finished := self._finish(candidate)) is not None:
                 return finished
         raise self._refusal()
 
@@ -145,6 +153,8 @@ class BackupSearch:
 
     def _try_gain(self, centre: Array, exponents: Array) -> Found | None:
         draft, model = self._draft, self._draft.model
+        if draft.request.trial:
+            draft.request.trial.spend(np.dot(_WORK, [1, len(model.mean) ** 2, len(model.mean) * model.samples]))
         gain = self._regulator(centre, exponents)
         if gain is None:
             return None
