@@ -27,22 +27,25 @@ class Memory:
         self._episodes[plants] = self._episodes.max() + 1 + np.arange(len(self._episodes[plants]))
 
     def add(self, states: Array, actions: Array, next_states: Array, kept: Array | None) -> None:
-        """Append a row for each plant, or for those that are `kept`, overwriting the oldest."""
+        """Append a row for each plant, or for those that are `kept`, or many for a lone one, overwriting the oldest."""
         episodes = self._episodes
         if kept is not None:
             states, actions, next_states, episodes = states[kept], actions[kept], next_states[kept], episodes[kept]
         start, end = self._next, self._next + len(states)
-        if end <= self._capacity:
-            first, second, third, fourth = self._arrays
+        first, second, third, fourth = self._arrays
+        if end == start + 1 <= self._capacity:  # An index is twice as fast as a slice.
+            first[start], second[start], third[start], fourth[start] = states, actions, next_states, episodes[0]
+        elif end <= self._capacity:
             place = slice(start, end)
             first[place], second[place], third[place], fourth[place] = states, actions, next_states, episodes
         elif self._capacity:
+            episodes = np.resize(episodes, len(states))
             for array, rows in zip(self._arrays, (states, actions, next_states, episodes), strict=True):
                 array[np.arange(start, end)[-self._capacity :] % self._capacity] = rows[-self._capacity :]
         self.added += end - start
         self._next = end if end < self._capacity else end % (self._capacity or 1)
         if self.count < self._capacity:
-            self.count = min(self.count + end - start, self._capacity)
+            self.count = end if end < self._capacity else self._capacity
 
     def upgrade(self, plants: int) -> None:
         """Complete a memory that release 0.1 pickled, which knew no episodes."""

@@ -51,6 +51,7 @@ class Engine:
     shortcuts: dict[str, Any] = {}  # noqa: RUF012
     # Where running steps are evidence for a measured risk: how many after a start are not.
     steps_before_evidence: int | None = None
+    states_are_readings = False  # Whether its guard keeps the very array of measurements that it is given.
 
     def guard(self, count: int) -> Guard:
         """Return a guard for `count` plants."""

@@ -25,6 +25,10 @@ class Alarm:
         elif not self.fired:
             self._weigh()
 
+    def add_quiet(self, steps: int) -> None:
+        """Count certified steps with no surprise."""
+        self._pending += steps
+
     def _weigh(self) -> None:
         """Fold in the quiet steps since the last surprise, and one surprise.
 

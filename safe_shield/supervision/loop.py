@@ -13,6 +13,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.learning.refit import RefitResult
 from safe_shield.runtime.codes import CHANGED, COUNT, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.shield import MODES, Decision, Shield, as_proposals
+from safe_shield.supervision.batch import Batch
 from safe_shield.supervision.report import RiskReport
 from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
 
@@ -90,15 +91,26 @@ class ShieldLoop(Supervised):
         refit_every: int | None = None,
         memory: int = DEFAULT_MEMORY,
     ) -> None:
-        self._supervisor = Supervisor(shield, 1, mode, on_alarm, refit_every, memory)
-        self.__setstate__({"_running": False})
+        self.__setstate__(
+            {"_supervisor": Supervisor(shield, 1, mode, on_alarm, refit_every, memory), "_running": False}
+        )
+
+    @property
+    def _supervisor(self) -> Supervisor:  # type: ignore[override]
+        self._batch.flush()
+        return self._own
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"_supervisor": self._supervisor, "_running": self._running}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """Restore a pickle of any release. The sizes follow from the shield."""
-        vars(self).update(stored)
+        self._own: Supervisor = stored["_supervisor"]
+        self._running, self._batch = stored["_running"], Batch(self._own)
         certificate = self.shield.certificate
         self._outputs, self._inputs = self.shield.safe_set.dim, self.shield.action_set.dim
         self._disturbances, self._discrete = len(certificate.disturbance_names), certificate.request.discrete
+        self._plain = None if self._disturbances or self._discrete else ((self._outputs,), (self._inputs,), "d", "d")
 
     def step(
         self,
@@ -116,6 +128,17 @@ class ShieldLoop(Supervised):
             disturbance: the present value of each measured disturbance.
             applied: what the plant really got on the step before, if that was not the shield's action.
         """
+        own, batch = self._own, self._batch
+        if (
+            type(measurement) is np.ndarray
+            and type(action) is np.ndarray
+            and (measurement.shape, action.shape, measurement.dtype.char, action.dtype.char) == self._plain
+            and applied is None
+            and disturbance is None
+            and self._running
+            and (batch.is_open or own.can_batch)
+        ):
+            return tuple.__new__(Decision, (batch.step(measurement, action), *_FLAGS[own.codes.item()]))
         supervisor, outputs = self._supervisor, _row(measurement, self._outputs, "measured values")
         if self._disturbances or disturbance is not None:
             given = _row(() if disturbance is None else disturbance, self._disturbances, "values in disturbance=")
@@ -132,10 +155,8 @@ class ShieldLoop(Supervised):
             supervisor.start(outputs, previous=previous)
         self._running = True
         chosen = supervisor.act(proposals, np.int64 if self._discrete else proposals.dtype)[0]
-        return Decision(
-            chosen[0] if self._discrete and self._inputs == 1 else chosen,
-            *_FLAGS[supervisor.codes.item() | supervisor.doubt],
-        )
+        chosen = chosen[0] if self._discrete and self._inputs == 1 else chosen
+        return tuple.__new__(Decision, (chosen, *_FLAGS[supervisor.codes.item() | supervisor.doubt]))
 
     def reset(self) -> None:
         """Say that the next measurement does not follow from the last action, as after a pause or manual control."""

@@ -99,6 +99,16 @@ class Supervisor:
         """The present state of each plant."""
         return self._guard.states
 
+    @property
+    def guard(self) -> Guard:
+        """What filters the actions."""
+        return self._guard
+
+    @property
+    def actions(self) -> Array:
+        """The last action of each plant."""
+        return self._actions
+
     def start(self, outputs: Array, rows: Any = slice(None), previous: Array | None = None) -> list[int]:
         """Begin an episode for the plants in `rows`, and return the code of each first state."""
         request, plants = self.shield.certificate.request, np.arange(len(self.codes))[rows].tolist()
@@ -173,7 +183,7 @@ class Supervisor:
 
         `outputs` must be a contiguous float64 array that the caller does not use again.
         """
-        guard, self._awaited, sensors = self._guard, False, self._sensors
+        guard, sensors = self._guard, self._sensors
         if sensors is not None:
             outputs = sensors.unwrap(outputs)
             self._seen = ~sensors.saturated(outputs)
@@ -181,14 +191,37 @@ class Supervisor:
             outputs[~active] = np.nan
         before = guard.states
         kept = guard.observe(self._actions, outputs, self.codes)
+        return self.account(before, outputs, kept, active)
+
+    def account(self, before: Array, outputs: Array, kept: Array | None, active: Array | None) -> list[int]:
+        """Remember and count the step that the guard has just observed, and return its codes."""
+        self._awaited, sensors = False, self._sensors
         if active is not None:
             kept = active if kept is None else kept & active
-        self._memory.add(before, self._actions, guard.states, kept)
+        self._memory.add(before, self._actions, self._guard.states, kept)
         codes: list[int] = self.codes.ravel().tolist()
         if kept is not None or sensors is not None or self._doubtful_violations.waiting:
             codes = [self._reviewed(row, code, outputs[row]) for row, code in enumerate(codes)]
         self._count(codes if active is None else list(compress(codes, active)))
         return [code | self.doubt for code in codes] if self.doubt else codes
+
+    @property
+    def can_batch(self) -> bool:
+        """Whether a certified step with no surprise needs nothing but to be counted and remembered."""
+        busy = self._sensors is not None or self._refit_every or self.alarm.fired or self._doubtful_violations.waiting
+        return self.shield.engine.states_are_readings and not busy
+
+    def account_for_uneventful(self, readings: Array, actions: Array, codes: list[int]) -> None:
+        """Remember and count such steps of one plant. Its last action awaits its reading."""
+        self._memory.add(readings[:-1], actions[:-1], readings[1:], None)
+        self._actions[...], changed = actions[-1], sum(codes)
+        self._tally[CHANGED] += changed
+        self._tally[0] += len(codes) - changed
+        self._steps += len(codes)
+        self.alarm.add_quiet(len(codes))
+        if self._settling is not None:
+            self.shield.ledger.steps += max(len(codes) - self._unchecked, 0)
+            self._unchecked = max(self._unchecked - len(codes), 0)
 
     def overrule(self, applied: Array) -> None:
         """Say that the plants got these actions, and not those of the last `act`."""

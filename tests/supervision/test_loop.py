@@ -1,10 +1,14 @@
+import copy
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import safe_shield as ss
 from benchmarks.common import quiet_shield
 from benchmarks.reach.hidden_state import blind_env, push
-from tests.support import DI, INTEGRATOR, Plant, box, shield_of
+from tests.support import DI, INTEGRATOR, Plant, box, plan_shield, shield_of
 
 
 @pytest.fixture(scope="module")
@@ -54,3 +58,32 @@ def test_without_history_the_hidden_state_is_named():
     env = blind_env(sensor_noise=0.0)
     with pytest.raises(ss.InfeasibleError, match="hidden state"):
         ss.learn_shield(ss.collect(env, 3000, seed=0), box(1), env.action_space, method="polytope")
+
+
+@pytest.mark.filterwarnings("ignore:Risk alarm")
+@settings(max_examples=15)
+@given(st.sampled_from(["proved", "measured"]), st.integers(0, 1000), st.sampled_from([0, 50, 20_000]))
+def test_steps_that_are_counted_in_a_batch_count_the_same(kind, seed, memory):
+    """Arrays of doubles are counted in batches, and lists one by one."""
+    (rig, shield), outcomes = plan_shield(kind), []
+    for form in (np.array, np.ndarray.tolist):
+        loop, rng, decisions = (
+            [ss.ShieldLoop(ss.Shield(shield.certificate), memory=memory)],
+            np.random.default_rng(seed),
+            [],
+        )
+
+        def act(step, reading, loop=loop, rng=rng, decisions=decisions, form=form):
+            event = rng.integers(400)
+            reading = reading + {0: np.nan, 1: 99.0, 2: 0.06}.get(event, 0.0) + 0.5 * (step > 560)
+            {3: loop[0].reset, 4: loop[0].risk_report, 5: lambda: loop.insert(0, copy.deepcopy(loop[0]))}.get(
+                event, int
+            )()
+            decisions.append(loop[0].step(form(reading), form(np.ones(1) * (step // 100 % 3 - 1))))
+            return decisions[-1].action
+
+        rig.run(600, seed, act)
+        report, data = loop[0].risk_report(), loop[0].transitions() if memory else None
+        rows = data and np.column_stack([data.states, data.actions, data.next_states, data.starts]).tolist()
+        outcomes.append(([(*each.action, *each[1:]) for each in decisions], report, report.risk, rows))
+    assert outcomes[0] == outcomes[1]

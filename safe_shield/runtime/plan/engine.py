@@ -28,6 +28,7 @@ class PlanEngine(Engine):
     """
 
     certificate: PlanCertificate
+    states_are_readings = True
 
     def bind(self, tables: PlanTables) -> None:
         """Run these tables."""

@@ -77,11 +77,10 @@ class PlanGuard:
             act(self._memory, proposals, out, codes, mode == "project")
 
     def observe(self, actions: Array, measurements: Array, codes: Array) -> Array | None:
-        found = REJECTED if self._behind else self._engine.observe(self._memory, actions, measurements, codes)
-        for row in range(len(actions)) if self._behind else ():
-            self._in_force(row).observe(*(each[row : row + 1] for each in (self._memory, actions, measurements, codes)))
         self.states = measurements
-        if not found & REJECTED:
+        if self._behind:
+            self._observe_while_pending(actions, measurements, codes)
+        elif not self._engine.observe(self._memory, actions, measurements, codes) & REJECTED:
             return None
         rejected = codes[:, 0] & REJECTED > 0
         self.states = np.where((rejected & (self._memory[:, BLIND] > 0))[:, None], np.nan, measurements)
@@ -132,6 +131,10 @@ class PlanGuard:
 
     def _within_new(self, measurement: Array) -> bool:
         return bool(self.limits.contains(measurement[: self.limits.safe_set.dim]))
+
+    def _observe_while_pending(self, *arrays: Array) -> None:
+        for row in range(len(self._memory)):
+            self._in_force(row).observe(*(each[row : row + 1] for each in (self._memory, *arrays)))
 
     def _act_while_pending(self, memory: Array, proposals: Array, out: Array, codes: Array, project: bool) -> None:
         for row in range(len(memory)):
