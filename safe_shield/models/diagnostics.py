@@ -189,12 +189,12 @@ def _heavy_tails(errors: Array, names: list[str]) -> Finding | None:
 
 def _normal_scores(values: Array) -> Array:
     """Replace values by Gaussian ones of the same rank, so that no test is moved by the shape of the noise."""
-    ordered = np.sort(values, axis=0)
-    ranks = [
-        np.searchsorted(column, each) + np.searchsorted(column, each, side="right")
-        for column, each in zip(ordered.T, values.T, strict=True)
-    ]
-    scores = special.ndtri(np.transpose(ranks) / (2 * len(values)))
+    ranks = np.empty(values.shape[::-1], int)
+    for rank, column in zip(ranks, np.ascontiguousarray(values.T), strict=True):
+        ordered = column[order := np.argsort(column)]
+        edges = np.flatnonzero(np.concatenate([[True], ordered[1:] != ordered[:-1], [True]]))
+        rank[order] = np.repeat(edges[:-1] + edges[1:], np.diff(edges))
+    scores = special.ndtri(np.arange(2 * len(values) + 1) / (2 * len(values)))[ranks.T]
     scores -= scores.mean(axis=0)
     return scores / np.maximum(scores.std(axis=0), 1e-12)
 

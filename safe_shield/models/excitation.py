@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safe_shield.core.arrays import Array
+from safe_shield.core.arrays import Array, triangular_root
 from safe_shield.core.limits import FLOAT32_ROUNDING, RANK_TOLERANCE
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.ties import equalities
@@ -93,7 +93,9 @@ def moved_only_by_rounding(data: Transitions) -> Array:
     """Say which inputs follow the states and the other inputs to within the rounding of the log."""
     values = np.hstack([data.states, data.actions])[:_MOST_ROWS]
     errors, values = rounding_errors(values), values - values.mean(axis=0)
-    sizes, found = values.std(axis=0) + 1e-300, []
+    sizes, found, rows = values.std(axis=0) + 1e-300, [], len(values)
+    if errors[data.states.shape[1] :].any():
+        values = triangular_root(values)  # It has the same least squares, in fewer rows.
     for column in range(data.states.shape[1], values.shape[1]):
         others = np.delete(values / sizes, column, axis=1)
         if not errors[column]:
@@ -101,7 +103,8 @@ def moved_only_by_rounding(data: Transitions) -> Array:
             continue
         weights = np.linalg.lstsq(others, values[:, column], rcond=1e-10)[0]
         error = np.hypot(errors[column], np.linalg.norm(weights * np.delete(errors / sizes, column)))
-        found.append((values[:, column] - others @ weights).std() < OVER_ROUNDING * min(error, 3 * errors[column]))
+        own = np.linalg.norm(values[:, column] - others @ weights) / np.sqrt(rows)
+        found.append(own < OVER_ROUNDING * min(error, 3 * errors[column]))
     return np.array(found)
 
 

@@ -1,6 +1,7 @@
 """Which signals of a log a plan shield models, and in what units."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -80,6 +81,9 @@ class Signals:
 
         They hold the safe set and the trusted range. Each output has a row of its own, if need be with no bound.
         """
+        return _remembered_limits(self, safe_set)
+
+    def _output_limits(self, safe_set: Polytope) -> tuple[Array, Array, Array]:
         p, F = len(self.outputs), safe_set.F[:, list(self.outputs)]
         used = F.any(axis=1)
         norms = np.linalg.norm(F[used] * self.scale[:p], axis=1)
@@ -93,6 +97,15 @@ class Signals:
         np.minimum.at(high, which.ravel()[signs > 0], bounds[signs > 0])
         np.maximum.at(low, which.ravel()[signs < 0], -bounds[signs < 0])
         return -unique + 0.0, low, high
+
+
+@lru_cache(maxsize=8)
+def _remembered_limits(signals: Signals, safe_set: Polytope) -> tuple[Array, Array, Array]:
+    """A search asks for each candidate. No caller may change the arrays."""
+    found = signals._output_limits(safe_set)  # noqa: SLF001
+    for each in found:
+        each.setflags(write=False)
+    return found
 
 
 def _closed(box: Array, trusted: Array) -> Array:

@@ -20,11 +20,18 @@ from safe_shield.proof.plan.recheck import verify_plan
 from safe_shield.proof.plan.terminal_set import build_terminal_set, resting_margins, spare_room
 from safe_shield.proof.plan.tube import build_tube
 
+# Candidates for the power of ten by which the LQR weighs the inputs more than the outputs.
 _EXPONENTS = (0.0, -1.0, 1.0, -2.0, 2.0, -3.0, 3.0, -4.0)
+# Candidates for a backup's `reach`.
 _REACHES = (0.8, 0.0, 0.5, 0.95)
 # Steerings to try: by what power of ten the inputs weigh less, and to what power the slowest rate is the discount.
 _STEERINGS = ((0.7, 0), (0.7, 2), (1.5, 5))
+# Feedbacks to try under the best steering: by what power of ten the inputs weigh more.
 _GENTLER = (1.0, 2.0)
+# With more regressors than this a candidate takes long. Once one of so many weights fits, the search is cut
+# short.
+_LARGE, _FIRST_EXPONENTS = 100, 3
+# Up to so many signals get a weight of their own.
 _MOST_TUNED = 8
 # A trial refines no backup that needs this many times the room.
 _HOPELESS = 1.2
@@ -32,11 +39,15 @@ _HOPELESS = 1.2
 _WORK = (10.0, 0.04, 2e-4)
 # The fading rate lies this share of the way from 1 to the closed loop's slowest.
 _FADING = 0.25
+# A proof needs a loop gain below 1, and its margins grow as 1 / (1 - gain).
 _PROVABLE_GAIN = 0.9
+# The horizon of the search fills tables of about so many entries, but is at least this long.
 _TABLE_ENTRIES, _LEAST_HORIZON = 4e6, 320
+# The final horizon is at least this long, times the factor that it has to spare.
 _SHORTEST_HORIZON, _SPARE_HORIZON = 96, 3
 # Rays times squared regressors, for one candidate.
 _EFFORT = 6e4
+# Held-out errors speak for leverages up to this quantile of the log's.
 _USUAL_QUANTILE = 0.95
 # A measured risk above this says nothing.
 HIGHEST_RISK = 0.5
@@ -77,6 +88,7 @@ class BackupSearch:
         self._horizon = int(np.clip(_TABLE_ENTRIES / entries, _LEAST_HORIZON, MAX_HORIZON))
         self._rays = int(np.clip(_EFFORT / len(model.mean) ** 2, 12, 128))
         self._usual = 0.0 if held_out is None else float(np.quantile(held_out.leverages, _USUAL_QUANTILE))
+        self._large = len(model.mean) > _LARGE
         self._trials: list[_Trial] = []
         self._misses: list[Miss] = []
         self._least_gain, self._most_stretches = np.inf, 0
@@ -90,7 +102,9 @@ class BackupSearch:
         draft, (p, m, _) = self._draft, self._draft.signals.counts
         on_inputs = np.arange(p + m) >= p
         for point in centres(draft.model, draft.signals, draft.request, self._box, draft.signal_names):
-            for exponent in _EXPONENTS:
+            for index, exponent in enumerate(_EXPONENTS):
+                if self._large and index >= _FIRST_EXPONENTS and self._found():
+                    break
                 self._try(point, exponent * on_inputs)
                 if draft.request.trial and self._trials[-1].found and (found := self._finish(self._trials[-1].found)):
                     return found
@@ -102,7 +116,7 @@ class BackupSearch:
             (0.5, [on_inputs]),
             (1.0, alone),
             (1.0, alone * (not self._found())),
-            (0.25, [on_inputs]),
+            (0.25, [on_inputs] * (not self._large)),
         ):
             for direction in directions:
                 for sign in (1, -1):
@@ -111,7 +125,8 @@ class BackupSearch:
         ranked = self._found()
         if ranked:
             ranked = sorted([*filter(None, self._mixtures()), *ranked], key=_score, reverse=True)
-        reaches = [self._rate(_with(each.certificate, reach=reach)) for each in ranked[:2] for reach in _REACHES[1:]]
+        best_two = [] if self._large else ranked[:2]
+        reaches = [self._rate(_with(each.certificate, reach=reach)) for each in best_two for reach in _REACHES[1:]]
         for candidate in sorted([*filter(None, reaches), *ranked], key=_score, reverse=True):
             if (finished := self._finish(candidate)) is not None:
                 return finished
@@ -126,13 +141,13 @@ class BackupSearch:
         rate = spectral_radius(self._loop(own.backup).A)
         gains = [
             self._regulator(best.centre, best.exponents - harder * on_inputs, rate**haste)
-            for harder, haste in _STEERINGS
+            for harder, haste in _STEERINGS[: 1 if self._large else None]
         ]
         steered = [best.found, *(self._rate(_with(own, steering=gain)) for gain in gains if gain is not None)]
         leader = max(steered, key=_score)
         assert leader is not None
         yield leader
-        for gentler in _GENTLER:
+        for gentler in () if self._large else _GENTLER:
             if feedback := self._try_gain(best.centre, best.exponents + gentler * on_inputs):
                 yield self._rate(_with(feedback.certificate, steering=leader.certificate.backup.steering))
 

@@ -79,6 +79,8 @@ class NonlinearFit:
 
 def survey(data: Transitions, request: Request, rows: Array | None = None) -> Survey | None:
     """Choose the states to model. Return None if the plant is past the limits of a nonlinear model."""
+    if np.count_nonzero(request.safe_set.F.any(axis=0)) > 2 * _MOST_ENTRIES:  # Even as pairs, there are too many.
+        return None
     rows = _near_the_limits(data, request) if rows is None else rows
     if len(rows) < LEAST_ROWS or (found := candidates(data[rows], request)) is None:
         return None
