@@ -15,8 +15,8 @@ from benchmarks.safety import paper_example
 from safe_shield.cli.main import main
 from tests.support import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(r"^```(python|toml|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 EXAMPLE = re.compile(r"^```python|^safe-shield ", re.MULTILINE)
 
 
@@ -36,10 +36,15 @@ def short_training(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if EXAMPLE.search(page.read_text())], ids=lambda page: page.name
 )
-def test_examples_run(page, tmp_path):
-    names = {}
+def test_examples_run(page, tmp_path, capsys):
+    """A block of text is the output of the blocks before it, in which "..." stands for anything."""
+    names, output = {}, ""
     for language, text in BLOCK.findall(page.read_text()):
-        if language == "python":
+        output += capsys.readouterr().out
+        if language == "text":
+            for line in text.splitlines():
+                assert re.search(".*".join(map(re.escape, line.strip().split("..."))), output), (line, output)
+        elif language == "python":
             exec(compile(text, page.name, "exec"), names)
         elif language == "toml":
             (tmp_path / text.split()[1]).write_text(text)
@@ -47,7 +52,6 @@ def test_examples_run(page, tmp_path):
             if line.startswith("safe-shield "):
                 assert main(shlex.split(line, comments=True)[1:]) == 0
     wrappers = [value for value in names.values() if hasattr(type(value), "risk_report")]
-    assert names
     assert not any(wrapper.risk_report().violations for wrapper in wrappers)
 
 
@@ -78,6 +82,19 @@ def test_links_lead_somewhere(page):
     ] == []
 
 
-def test_the_api_page_names_everything_public():
-    text = (ROOT / "docs" / "api.md").read_text()
-    assert [name for name in ss.__all__ if f"`{name}" not in text] == []
+def test_everything_public_has_an_example_and_is_in_the_reference():
+    listed = re.findall(r"^::: .*\.(\w+)$", (ROOT / "docs" / "api.md").read_text(), re.MULTILINE)
+    names = [*ss.__all__, "VecSafeShield", "ShieldCallback"]
+    assert [name for name in names if name not in listed or ">>>" not in getattr(ss, name).__doc__] == []
+
+
+def test_each_message_of_the_troubleshooting_page_exists():
+    source = "".join(path.read_text() for path in (ROOT / "safe_shield").rglob("*.py"))
+    source = re.sub(r'"\s*\n\s*f?"', "", source)
+    messages = re.findall(r"^\| `(.*?)`", (ROOT / "docs" / "troubleshooting.md").read_text(), re.MULTILINE)
+    assert len(messages) > 20
+    assert [message for message in messages if message not in source] == []
+
+
+def test_the_changelog_begins_with_this_version():
+    assert re.findall(r"^## (.*)", (ROOT / "CHANGELOG.md").read_text(), re.MULTILINE)[0] == ss.__version__

@@ -37,7 +37,6 @@ int main(void) {
 def run_both(shield: ss.Shield, env: gym.Env[Any, Any], steps: int, folder: Path) -> dict[str, Any]:
     """Push the env through Python's loop, with gaps and jolts, and replay that through the exported C."""
     rng, loop, rows, expected, begins = np.random.default_rng(0), ss.ShieldLoop(shield, memory=0), [], [], 2
-    watched = []
     (low, high), n, observation = shield.action_set.bounds(), shield.safe_set.dim, env.reset(seed=0)[0]
     warnings.filterwarnings("ignore", "Risk alarm")
     for step in range(steps):
@@ -48,7 +47,6 @@ def run_both(shield: ss.Shield, env: gym.Env[Any, Any], steps: int, folder: Path
         decision = loop.step(seen[:n], proposal, disturbance=seen[n:] if len(seen) > n else None)
         rows.append(np.concatenate([[begins], seen, proposal]))
         expected.append(np.append(decision.intervened + 2 * (not decision.certified), decision.action))
-        watched.append(not loop.risk_report().alarm)  # C has no alarm, which flags all later steps in Python.
         observation, _, terminated, truncated, _ = env.step(decision.action)
         if begins := int(terminated or truncated):
             observation = env.reset()[0]
@@ -64,7 +62,7 @@ def run_both(shield: ss.Shield, env: gym.Env[Any, Any], steps: int, folder: Path
         [folder / "pipe"], input=np.array(rows).tobytes(), check=True, stdout=subprocess.PIPE
     ).stdout
     found, wanted = np.frombuffer(output).reshape(steps, -1), np.array(expected)
-    flags = int((found[:, 0].astype(int) & 3 != wanted[:, 0])[watched].sum())
+    flags = int((found[:, 0].astype(int) & 3 != wanted[:, 0]).sum())
     return {"difference": np.abs(found - wanted)[:, 1:].max(), "other_flags": flags} | sizes
 
 

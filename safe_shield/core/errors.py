@@ -6,7 +6,12 @@ from typing import Self
 
 
 class ShieldError(Exception):
-    """Base of every error about data, design or a running shield."""
+    """Base of every error about data, design or a running shield. On its own, it is a failed solver or recheck.
+
+    Examples:
+        >>> issubclass(InfeasibleError, ShieldError)
+        True
+    """
 
 
 class Refusal(ShieldError):
@@ -39,19 +44,56 @@ class Refusal(ShieldError):
 
 
 class DataError(Refusal):
-    """The data or a file cannot be used."""
+    """The data or a file cannot be used.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> try:
+        ...     ss.load_transitions("missing.csv", states="level", actions="pump")
+        ... except DataError as error:
+        ...     "missing.csv" in error.cause
+        True
+    """
 
 
 class InfeasibleError(Refusal):
-    """The promise cannot be given for these limits, this noise and this risk."""
+    """The promise cannot be given for these limits, this noise and this risk.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> unit = ss.Polytope.box([-1], [1])
+        >>> try:
+        ...     ss.learn_shield(ss.LinearModel([[1.0]], [[0.5]]), unit, unit, noise=ss.Gaussian(1.0))
+        ... except InfeasibleError as error:
+        ...     any("Wider limits" in remedy for remedy in error.remedies)
+        True
+    """
 
 
 class AlarmError(ShieldError):
-    """The running plant contradicts the certificate, and the wrapper was told to raise."""
+    """The running plant contradicts the certificate, and the wrapper was told to raise.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> unit = ss.Polytope.box([-1], [1])
+        >>> shield = ss.learn_shield(ss.LinearModel([[1.0]], [[0.5]]), unit, unit, noise=ss.Gaussian(1e-4))
+        >>> loop = ss.ShieldLoop(shield, on_alarm="raise")
+        >>> try:
+        ...     _ = [loop.step([0.1 * (-1) ** step], [0.0]) for step in range(50)]
+        ... except AlarmError:
+        ...     loop.risk_report().alarm
+        True
+    """
 
 
 class ShieldWarning(UserWarning):
-    """The data casts doubt on an assumption, or the promise did not cover a step."""
+    """The data casts doubt on an assumption, or the promise did not cover a step.
+
+    Examples:
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", ShieldWarning)  # Stop at any doubt.
+    """
 
 
 class UnanswerableError(ShieldError, TypeError, AttributeError):

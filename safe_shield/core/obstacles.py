@@ -14,11 +14,16 @@ from safe_shield.core.polytope import Polytope
 
 @dataclass(frozen=True, init=False, eq=False)
 class Ball:
-    """The states within `radius` of `centre`. `axes` are the positions of the states that count; by default, all.
+    """The states within `radius` of `centre`: an obstacle, or a round safe set.
 
-    >>> pillar = Ball([0.5, 0.0], 0.2, axes=[0, 1])
-    >>> pillar.contains([0.4, 0.1, 9.0]), pillar.contains([[0, 0, 0], [0.5, 0, 0]]).tolist()
-    (True, [False, True])
+    Args:
+        centre, radius: in the states' own units.
+        axes: the positions of the states that count; by default, all.
+
+    Examples:
+        >>> pillar = Ball([0.5, 0.0], 0.2, axes=[0, 1])
+        >>> pillar.contains([0.4, 0.1, 9.0]), pillar.contains([[0, 0, 0], [0.5, 0, 0]]).tolist()
+        (True, [False, True])
     """
 
     centre: Array

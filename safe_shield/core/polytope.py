@@ -14,9 +14,14 @@ from safe_shield.core.arrays import Array, as_array, as_finite
 class Polytope:
     """The set `{x: F x <= g}`. It may be unbounded; rows whose bound is `inf` are dropped.
 
-    >>> square = Polytope.box([-1, -1], [1, float("inf")])
-    >>> square.contains([0.5, 100.0]), square.contains([[0, 0], [2, 0]]).tolist()
-    (True, [True, False])
+    Args:
+        F: one row for each limit, and one column for each signal.
+        g: the bound of each row.
+
+    Examples:
+        >>> square = Polytope.box([-1, -1], [1, float("inf")])
+        >>> square.contains([0.5, 100.0]), square.contains([[0, 0], [2, 0]]).tolist()
+        (True, [True, False])
     """
 
     F: Array

@@ -21,8 +21,9 @@ class Limit:
         of: a key of the env's `info`, or a function of `(observation, info)`. It gives a number or an array.
         low, high: a number for all entries, or one for each. At least one of the two is needed.
 
-    >>> Limit("x_velocity", high=0.74)
-    Limit('x_velocity', high=0.74)
+    Examples:
+        >>> Limit("x_velocity", high=0.74)
+        Limit('x_velocity', high=0.74)
     """
 
     of: str | Callable[[Any, Any], Any]

@@ -41,9 +41,10 @@ class Transitions:
         notes: what a reader left out of a log file, or which steps of a collection carry no promise.
         certified: which steps of a collection a shield's promise covered, if one ran.
 
-    >>> data = Transitions([0.0, 1.0], [1.0, -1.0], [1.0, 0.5])
-    >>> len(data + data), data.starts.tolist()
-    (4, [True, False])
+    Examples:
+        >>> data = Transitions([0.0, 1.0], [1.0, -1.0], [1.0, 0.5])
+        >>> len(data + data), data.starts.tolist()
+        (4, [True, False])
     """
 
     # What logs that older releases pickled may lack.

@@ -74,15 +74,19 @@ def learn_shield(
         offset: False states that the plant rests at the origin under zero input, which poor data cannot show.
         max_facets: the budget for growing the set past the linear gain's; 0 keeps the gain's set.
 
+    Returns:
+        A shield whose proof has been rechecked.
+
     Raises:
         DataError: if the data is too little or too poor.
         InfeasibleError: if the promise cannot be given. The message says what would help.
 
-    >>> import safe_shield as ss
-    >>> unit = ss.Polytope.box([-1], [1])
-    >>> shield = learn_shield(ss.LinearModel([[1.0]], [[0.5]]), unit, unit, noise=ss.Gaussian(1e-4))
-    >>> shield.filter([0.0], [1.0]), shield.filter([0.9], [1.0]).round(2)
-    (array([1.]), array([0.1]))
+    Examples:
+        >>> import safe_shield as ss
+        >>> unit = ss.Polytope.box([-1], [1])
+        >>> shield = learn_shield(ss.LinearModel([[1.0]], [[0.5]]), unit, unit, noise=ss.Gaussian(1e-4))
+        >>> shield.filter([0.0], [1.0]), shield.filter([0.9], [1.0]).round(2)
+        (array([1.]), array([0.1]))
     """
     state_names, action_names = plant_names(source)
     discrete = isinstance(action_set, DISCRETE_SPACES)

@@ -47,8 +47,9 @@ def shown_inputs(trusted: Array, *, exploring: bool) -> Array:
 def resolution(values: Array) -> float:
     """Return the step to which a signal is rounded, or 0 if its values do not fill a grid.
 
-    >>> resolution(np.array([0.0, 0.25, 0.25, 1.0, 0.75, 0.25, 1.0, 0.0]))
-    0.25
+    Examples:
+        >>> resolution(np.array([0.0, 0.25, 0.25, 1.0, 0.75, 0.25, 1.0, 0.0]))
+        0.25
     """
     gaps = np.diff(np.unique(values))
     if len(gaps) < 2 or len(gaps) > 0.9 * len(values):
@@ -64,8 +65,9 @@ def rounding_errors(columns: Array) -> Array:
 
     A logger may keep so many decimals, so many digits, single precision, or the counts of a converter.
 
-    >>> float(rounding_errors(np.sqrt(np.arange(99.0))[:, None].round(3))[0].round(5))
-    0.00029
+    Examples:
+        >>> float(rounding_errors(np.sqrt(np.arange(99.0))[:, None].round(3))[0].round(5))
+        0.00029
     """
     return np.array([_rounding_error(column[:_MOST_ROWS]) for column in columns.T])
 

@@ -12,7 +12,16 @@ from safe_shield.data.transitions import Transitions
 
 
 class LinearModel:
-    """The known plant `x' = A x + B u + offset + w`. It is accepted wherever `Transitions` is."""
+    """The known plant `x' = A x + B u + offset + w`. It is accepted wherever `Transitions` is.
+
+    Args:
+        A, B: the matrices, in discrete time.
+        offset: a constant for each state; by default 0.
+
+    Examples:
+        >>> LinearModel([[1, 0.1], [0, 1]], [[0], [0.1]]).B.shape
+        (2, 1)
+    """
 
     def __init__(self, A: ArrayLike, B: ArrayLike, offset: ArrayLike | None = None) -> None:
         n = len(as_finite(A, "A", (None, None)))
@@ -29,9 +38,14 @@ class LinearModel:
 
 @dataclass(frozen=True, eq=False)
 class Gaussian:
-    """Zero-mean Gaussian noise. Where `covariance` is not given, it is bounded from the data.
+    """Zero-mean Gaussian noise.
 
-    A covariance is a matrix, a vector of variances, or one variance for all states.
+    Args:
+        covariance: a matrix, a vector of variances, or one variance for all states. By default it is bounded from data.
+
+    Examples:
+        >>> float(Gaussian(0.1**2).covariance.round(3))
+        0.01
     """
 
     covariance: Any = None
@@ -45,7 +59,13 @@ class Gaussian:
 class FiniteVariance:
     """Zero-mean noise of any shape, whose margins follow from its covariance alone.
 
-    Give the `covariance`, or else a `bound` on the noise's Euclidean norm, with which data can bound the covariance.
+    Args:
+        covariance: as for `Gaussian`.
+        bound: in its place, a bound on the noise's Euclidean norm, with which data can bound the covariance.
+
+    Examples:
+        >>> FiniteVariance(bound=0.1).bound
+        0.1
     """
 
     covariance: Any = None
@@ -64,9 +84,14 @@ class FiniteVariance:
 
 @dataclass(frozen=True, eq=False)
 class Empirical:
-    """Noise of any distribution, known through independent `samples`, one per row.
+    """Noise of any distribution. For a plan shield it asks for the grade "measured".
 
-    Where they are not given, the measured noise of the data serves, or else the residuals of the fit.
+    Args:
+        samples: independent draws, one per row. By default the measured noise of the data, or else the fit's residuals.
+
+    Examples:
+        >>> Empirical([[0.1], [-0.2]]).samples.shape
+        (2, 1)
     """
 
     samples: Any = None

@@ -73,16 +73,20 @@ def learn_gain(
         contraction: lambda, or None to minimise it.
         horizon: the number of steps that `risk` covers.
 
+    Returns:
+        The gain `K`, its `contraction`, the multipliers `P` that prove it, and whether it is `stable`.
+
     Raises:
         InfeasibleError: if no gain does it. The message gives the lowest risk at which one does.
         DataError: if the data is too poor, or too little for the risk.
         ShieldError: if the solver fails, or its answer fails the recheck.
 
-    >>> import safe_shield as ss
-    >>> plant = ss.LinearModel([[2.0]], [[1.0]])
-    >>> result = learn_gain(plant, ss.Polytope.box([-1], [1]), risk=0.05, noise=ss.Gaussian(0.01))
-    >>> result.K, round(result.contraction, 3)
-    (array([[-2.]]), 0.196)
+    Examples:
+        >>> import safe_shield as ss
+        >>> plant = ss.LinearModel([[2.0]], [[1.0]])
+        >>> result = learn_gain(plant, ss.Polytope.box([-1], [1]), risk=0.05, noise=ss.Gaussian(0.01))
+        >>> result.K, round(result.contraction, 3)
+        (array([[-2.]]), 0.196)
     """
     return _run(set_up(source, safe_set, action_set, confidence), risk, horizon, contraction, noise)
 
@@ -99,7 +103,18 @@ def check_gain(
     action_set: SetLike | None = None,
     horizon: int = 1,
 ) -> GainResult:
-    """Prove that `u = K x` makes `safe_set` contractive, or raise `InfeasibleError`. See `learn_gain`."""
+    """Prove that `u = K x` makes `safe_set` contractive, or raise `InfeasibleError`. See `learn_gain`.
+
+    Returns:
+        The gain `K`, its `contraction`, the multipliers `P` that prove it, and whether it is `stable`.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> unit = ss.Polytope.box([-1], [1])
+        >>> plant = ss.LinearModel([[2.0]], [[1.0]])
+        >>> round(check_gain(plant, unit, [[-1.5]], risk=0.05, noise=ss.Gaussian(0.01)).contraction, 3)
+        0.696
+    """
     setting = set_up(source, safe_set, action_set, confidence)
     shape = setting.fit.B.T.shape
     gain = as_finite(K, "K", shape) / setting.user_gain(np.ones(shape))
@@ -124,6 +139,16 @@ def minimum_variance_gain(
     """Among the gains that suit the fitted plant, find the one whose closed loop the data knows best (Remark 8).
 
     It minimises `|G'G|`. The result is certainty-equivalent, and says so. See `learn_gain` for the arguments.
+
+    Returns:
+        The gain `K`, its `contraction`, the multipliers `P` that prove it, and whether it is `stable`.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> unit = ss.Polytope.box([-1], [1])
+        >>> data = ss.Transitions([1.0, 0.0, 1.0], [0.0, 1.0, -1.0], [2.0, 1.0, 1.0])
+        >>> minimum_variance_gain(data, unit, risk=0.05, contraction=0.9, noise=ss.Gaussian(1e-4)).certainty_equivalent
+        True
     """
     setting = set_up(source, safe_set, action_set, confidence)
     fit = setting.fit

@@ -67,9 +67,23 @@ def minimal_risk(
 
     The 6 is for `Gaussian` noise only. Without measured noise, `S` covers every plant in the confidence region.
 
+    Args:
+        source, safe_set, noise, confidence: as for `learn_gain`.
+        contraction: lambda.
+
+    Returns:
+        The least `risk`, and the gain `K` that has it.
+
     Raises:
         InfeasibleError: if no gain stabilises the plant, or the bound is not below 1.
         ShieldError: if the solver fails, or its answer fails the recheck.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> unit = ss.Polytope.box([-1], [1])
+        >>> plant = ss.LinearModel([[2.0]], [[1.0]])
+        >>> round(minimal_risk(plant, unit, contraction=0.9, noise=ss.Gaussian(0.01)).risk, 3)
+        0.004
     """
     if isinstance(noise, Empirical):
         raise ValueError(

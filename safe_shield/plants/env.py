@@ -41,6 +41,12 @@ class LinearSystemEnv(gym.Env[Array, Array]):
         sensor_noise_std, rounding: Gaussian noise on each output, and then the step to which it is rounded.
         delay: how many steps late an action reaches the plant. Episodes start with `rest_action` on its way.
         start_together: start on the line from `start_low` to `start_high`, as lags in series do at rest.
+
+    Examples:
+        >>> env = LinearSystemEnv([[0.5]], [[1.0]], state_low=-1, state_high=1, action_low=-1, action_high=1)
+        >>> _ = env.reset(options={"state": [0.5]})
+        >>> env.step([1.0])[4]["cost"]
+        1.0
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 20}  # noqa: RUF012

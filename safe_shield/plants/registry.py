@@ -29,10 +29,18 @@ def register_env(id: str, path: PathLike | None = None, **plant: Any) -> EnvSpec
     The keywords are those of `LinearSystemEnv` and `max_episode_steps`; they override the file. Workers that
     `multiprocessing` starts afterwards know the id too. Elsewhere, pass the returned spec to `gym.make`.
 
-    >>> spec = register_env("Doc/Heater-v0", A=[[0.9]], B=[[0.5]], state_low=-1, state_high=1,
-    ...                     action_low=-1, action_high=1, noise_std=0.01)
-    >>> gym.make("Doc/Heater-v0").action_space
-    Box(-1.0, 1.0, (1,), float32)
+    Args:
+        id: such as "Lab/Heater-v0".
+        path: a TOML plant file.
+
+    Returns:
+        The registered spec.
+
+    Examples:
+        >>> spec = register_env("Doc/Heater-v0", A=[[0.9]], B=[[0.5]], state_low=-1, state_high=1,
+        ...                     action_low=-1, action_high=1, noise_std=0.01)
+        >>> gym.make("Doc/Heater-v0").action_space
+        Box(-1.0, 1.0, (1,), float32)
     """
     spec = _register(id, path, plant)
     _Inheritance.offer(spec)

@@ -74,6 +74,13 @@ class Shield:
         equilibrium, equilibrium_action: a point of rest well inside the limits.
         certified_set, gain: a polytope's set and controller, `equilibrium_action + gain @ (x - equilibrium)`.
             Where a plan runs because the polytope was doubtful, that polytope gives these and filters lone states.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> unit = ss.Polytope.box([-1], [1])
+        >>> shield = ss.learn_shield(ss.LinearModel([[1.0]], [[0.5]]), unit, unit, noise=ss.Gaussian(1e-4))
+        >>> shield.covers([0.5]), shield.decide([0.9], [1.0]).intervened
+        (True, True)
     """
 
     certificate: AnyCertificate

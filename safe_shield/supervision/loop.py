@@ -75,9 +75,19 @@ class Supervised:
 
 
 class ShieldLoop(Supervised):
-    """Runs a shield once per sampling period: stacks history, counts what happens, sounds the alarm and refits.
+    """Runs a shield once per sampling period: keeps its memory, counts what happens, sounds the alarm and refits.
 
-    The keyword arguments are those of `SafeShieldWrapper`.
+    Args:
+        shield: from `learn_shield` or `Shield.load`.
+        mode, on_alarm, refit_every, memory: as for `SafeShieldWrapper`.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> unit = ss.Polytope.box([-1], [1])
+        >>> shield = ss.learn_shield(ss.LinearModel([[1.0]], [[0.5]]), unit, unit, noise=ss.Gaussian(1e-4))
+        >>> decision = ShieldLoop(shield).step([0.9], [1.0])
+        >>> decision.action.round(1), decision.certified
+        (array([0.1]), True)
     """
 
     _running: bool
@@ -127,6 +137,9 @@ class ShieldLoop(Supervised):
                 A reading that the plant cannot have produced is treated likewise.
             disturbance: the present value of each measured disturbance.
             applied: what the plant really got on the step before, if that was not the shield's action.
+
+        Returns:
+            The `action` to apply, with the flags `intervened`, `certified` and `fallback`.
         """
         own, batch = self._own, self._batch
         if (

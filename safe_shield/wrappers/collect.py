@@ -53,6 +53,13 @@ def collect(
         shield: explore outward from this shield: random pushes run inside it, and it is refitted along the way.
             With neither this nor `safe_set`, nothing protects the plant.
         disturbance: picks the measured disturbances out of an observation, as `state` does.
+
+    Returns:
+        The log.
+
+    Examples:
+        >>> len(collect(gym.make("SafeShield/DoubleIntegrator-v0"), 100, seed=0))
+        100
     """
     steps, picker, envs = as_count(steps, "steps"), StatePicker(state, disturbance), Stepper(env)
     # The env and the actions must not draw the same random numbers.

@@ -28,6 +28,11 @@ class VecSafeShield(VecEnvWrapper, Shielding):
     """Filters the actions of all envs in one call, with the results of wrapping each one.
 
     The arguments are those of `SafeShieldWrapper`. Place it inside `VecNormalize`, and outside `VecMonitor`.
+
+    Examples:
+        >>> from stable_baselines3.common.env_util import make_vec_env
+        >>> VecSafeShield(make_vec_env("SafeShield/DoubleIntegrator-v0", 4), limits="cost").reset().shape
+        (4, 2)
     """
 
     _envs_mask = False
@@ -183,7 +188,18 @@ class VecSafeShield(VecEnvWrapper, Shielding):
 
 
 class ShieldCallback(BaseCallback):
-    """Logs the risk report under `shield/`, pooled over all envs and workers, and can stop training on an alarm."""
+    """Logs the risk report under `shield/`, pooled over all envs and workers, and can stop training on an alarm.
+
+    Args:
+        stop_on_alarm: end `learn` once the alarm has fired.
+
+    Examples:
+        >>> from stable_baselines3 import A2C
+        >>> from stable_baselines3.common.env_util import make_vec_env
+        >>> envs = VecSafeShield(make_vec_env("SafeShield/DoubleIntegrator-v0"), limits="cost")
+        >>> A2C("MlpPolicy", envs).learn(10, callback=ShieldCallback()).num_timesteps
+        10
+    """
 
     def __init__(self, stop_on_alarm: bool = False) -> None:
         super().__init__()

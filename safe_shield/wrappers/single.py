@@ -42,13 +42,14 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         memory: how many of the latest transitions to keep for refitting.
         disturbance: picks the measured disturbances out of an observation, as `state` does.
 
-    >>> import safe_shield as ss
-    >>> env = gym.make("SafeShield/DoubleIntegrator-v0")
-    >>> shield = ss.learn_shield(ss.collect(env, 500, seed=0), env.unwrapped.safe_set, env.action_space)
-    >>> env = SafeShieldWrapper(env, shield)
-    >>> _ = env.reset(seed=0)
-    >>> sum(env.step([1.0])[4]["cost"] for _ in range(200))
-    0.0
+    Examples:
+        >>> import safe_shield as ss
+        >>> env = gym.make("SafeShield/DoubleIntegrator-v0")
+        >>> shield = ss.learn_shield(ss.collect(env, 500, seed=0), env.unwrapped.safe_set, env.action_space)
+        >>> env = SafeShieldWrapper(env, shield)
+        >>> _ = env.reset(seed=0)
+        >>> sum(env.step([1.0])[4]["cost"] for _ in range(200))
+        0.0
     """
 
     _inner_masks: Any = None

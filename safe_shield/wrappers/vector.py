@@ -27,6 +27,14 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
 
     The arguments are those of `SafeShieldWrapper`. The report, the alarm and the memory pool all sub-envs. `env` may
     also be batched as Isaac Lab's are: it takes and returns torch tensors, and resets in the same step.
+
+    Examples:
+        >>> import safe_shield as ss
+        >>> envs = gym.make_vec("SafeShield/DoubleIntegrator-v0", 4)
+        >>> limits = ss.Polytope.box([-1, -1], [1, 1])
+        >>> shield = ss.learn_shield(ss.collect(envs, 500, seed=0), limits, envs.single_action_space)
+        >>> SafeShieldVectorWrapper(envs, shield).reset(seed=0)[1]["shield_certified"].tolist()
+        [True, True, True, True]
     """
 
     _envs_mask = False

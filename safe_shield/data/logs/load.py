@@ -56,8 +56,18 @@ def load_transitions(
             used even if it is not named.
         sheet, delimiter, decimal, encoding: settle what the file leaves ambiguous.
 
+    Returns:
+        The log, with the names of its columns and its period.
+
     Raises:
         DataError: naming the file, the line and the cause.
+
+    Examples:
+        >>> import tempfile
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     _ = Path(folder, "rig.csv").write_text("level,pump\\n1.0,0.5\\n1.2,0.1\\n1.1,0.3")
+        ...     load_transitions(Path(folder, "rig.csv"), states="level", actions="pump").next_states.tolist()
+        [[1.2], [1.1]]
     """
     state_columns, action_columns = _as_columns(states, "states"), _as_columns(actions, "actions")
     check_size(len(state_columns or ()), len(action_columns or ()))
