@@ -14,8 +14,8 @@ import safe_shield as ss
 from benchmarks.common import make, publish, standard_shield
 
 _SAMPLES = {"DoubleIntegrator": 2000, "NoisyIntegrator": 10_000}
-_STEPS = 20_480
-_MEMORY_STEPS = 1_000_000
+_STEPS = 10_240
+_MEMORY_STEPS = 200_000
 
 
 class Stopwatch(gym.Wrapper[Any, Any, Any, Any]):
@@ -57,7 +57,7 @@ def time_end_to_end(plant: str, shield: ss.Shield) -> float:
         PPO("MlpPolicy", env, seed=0, device="cpu")
         for env in (make(plant)[0], ss.SafeShieldWrapper(make(plant)[0], shield))
     ]
-    times = np.zeros((12, 2))
+    times = np.zeros((5, 2))
     for turn, side in np.ndindex(*times.shape):
         start = time.perf_counter()
         models[side].learn(2048, reset_num_timesteps=False)

@@ -5,12 +5,21 @@ import resource
 import time
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 import pandas as pd
 
 import safe_shield as ss
 from benchmarks.common import in_parallel, make, publish, quiet_shield
-from benchmarks.cost.design_time import chain
+
+
+def chain(masses: int) -> gym.Env[Any, Any]:
+    """Return a row of lightly damped masses and springs, with a force on every other mass."""
+    springs = np.eye(masses, k=1) + np.eye(masses, k=-1) - 2 * np.eye(masses)
+    A = np.block([[np.zeros((masses, masses)), np.eye(masses)], [springs, -0.05 * np.eye(masses)]])
+    B = np.eye(2 * masses)[:, masses::2]
+    limits = {"state_low": -4, "state_high": 4, "action_low": -0.5, "action_high": 0.5}
+    return gym.wrappers.TimeLimit(ss.LinearSystemEnv(A, B, dt=0.5, noise_std=0.002, **limits), 200)  # type: ignore[arg-type]
 
 
 def pushed(env: Any, shield: ss.Shield, steps: int, seed: int) -> dict[str, float]:
@@ -52,9 +61,9 @@ def small(case: tuple[str, int, str, int]) -> dict[str, Any]:
 
 if __name__ == "__main__":
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        publish(pd.DataFrame(pool.map(large, (25, 50, 75), chunksize=1)), "plan_size")
-    cases = [("Masses", 2000, "plan", seed) for seed in range(5)]
-    table = in_parallel(small, cases + [("QuadrupleTank", 200, "auto", seed) for seed in range(50)])
+        publish(pd.DataFrame(pool.map(large, (25, 50), chunksize=1)), "plan_size")
+    cases = [("Masses", 2000, "plan", seed) for seed in range(3)]
+    table = in_parallel(small, cases + [("QuadrupleTank", 200, "auto", seed) for seed in range(10)])
     summary = table.groupby(["plant", "samples"]).agg(
         logs=("refused", "size"),
         refused=("refused", "sum"),

@@ -55,6 +55,7 @@ def advised(refusal: Refusal, source: Source, request: Request, design: Design, 
             found += [
                 "What could not be tried is a longer log in which each input varies on its own, across its range."
             ]
+        found.append(USE_LIMITS)
     return refusal.revised(remedies=found)
 
 

@@ -83,16 +83,16 @@ def propose(
         return shield, RefitResult(False, f"no new shield is certified: {error}")
     if new.free_inputs < old.free_inputs:
         return shield, RefitResult(False, "the inputs did not vary on their own in the new data")
-    growth = _growth(shield, candidate, (old.modelled, old.is_linear) == (new.modelled, new.is_linear), data) * (
-        _input_room(candidate) / _input_room(shield)
-    )
+    was_linear, is_linear = old.is_linear, new.is_linear
+    growth = _growth(shield, candidate, (old.modelled, was_linear) == (new.modelled, is_linear), data)
+    growth *= _input_room(candidate) / _input_room(shield)
     if new.grade == "doubtful" and old.grade != "doubtful" and not discredited:
         return shield, RefitResult(False, f"the new shield is doubtful: {new.findings[0].problem}")
     discredited |= old.grade == "doubtful" and new.grade != "doubtful"
     # Once the data shows that the plant is not linear, a linear model's risk and room count for nothing.
-    discredited |= old.is_linear and not new.is_linear
+    discredited |= was_linear and not is_linear
     if not discredited and new.free_inputs == old.free_inputs:
-        if new.risk > old.risk * (_SAME_RISK if new.is_linear else _SAME_NONLINEAR_RISK):
+        if new.risk > old.risk * (_SAME_RISK if is_linear else _SAME_NONLINEAR_RISK):
             return shield, RefitResult(False, f"the new shield is no better: its risk is {new.risk:.2g}")
         if growth < (_WORTH_SWAPPING if new.risk * _SAME_RISK >= old.risk else _WORTH_LOWER_RISK):
             return shield, RefitResult(False, f"the new set is no better: it has {growth:.3g} times the volume")

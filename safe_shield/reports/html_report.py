@@ -23,7 +23,6 @@ from safe_shield.reports.log_figures import (
 )
 from safe_shield.reports.plots import covered_ranges, draw_sets, draw_states
 from safe_shield.runtime.plan.linear import LinearEngine
-from safe_shield.runtime.polytope.engine import PolytopeEngine
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.audit import Audit, audit
 
@@ -117,13 +116,8 @@ def _shield_sections(shield: Shield, data: Transitions | None) -> list[str]:
 def _limits_table(shield: Shield) -> str:
     certificate, engine, outputs = shield.certificate, shield.engine, shield.safe_set.dim
     names = certificate.state_names[:outputs] + certificate.action_names
-    stated, inputs = (
-        np.hstack([shield.safe_set.bounds(), shield.action_set.bounds()]),
-        np.array([engine.low, engine.high]),
-    )
-    if isinstance(engine, PolytopeEngine):
-        inputs = np.where(engine.tables.free.any(axis=1) | engine.tables.gain.any(axis=1), inputs, engine.tables.rest)
-    reached = np.clip(np.hstack([covered_ranges(shield), inputs]), *stated)
+    stated = np.hstack([shield.safe_set.bounds(), shield.action_set.bounds()])
+    reached = np.clip(np.hstack([covered_ranges(shield), engine.used_actions()]), *stated)
     spans = ([f"{low + 0.0:.4g} to {high + 0.0:.4g}" for low, high in box.T] for box in (stated, reached))
     return _table(("signal", "limits", "covered range"), zip(names, *spans, strict=True))
 

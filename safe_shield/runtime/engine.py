@@ -61,6 +61,10 @@ class Engine:
         """Return a state well inside the limits, and the action that holds the plant there."""
         raise NotImplementedError
 
+    def used_actions(self) -> Array:
+        """Return the range of each action that the shield may apply, as a lower and an upper row."""
+        return np.array([self.low, self.high])
+
     def covers(self, states: Array) -> Array:
         """Say from which states, at rest, the promise holds."""
         raise NotImplementedError

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import safe_shield as ss
 from benchmarks.common import quiet_shield
-from benchmarks.reach.hidden_state import blind_env, push
+from tests.supervision.blind import blind_env, push
 from tests.support import DI, INTEGRATOR, Plant, box, plan_shield, shield_of
 
 

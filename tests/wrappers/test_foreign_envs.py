@@ -8,9 +8,26 @@ from stable_baselines3 import DQN
 from stable_baselines3.common.env_util import make_vec_env
 
 import safe_shield as ss
-from benchmarks.reach.foreign_envs import CART_POLE, PENDULUM, Falls, first_shield
+from tests.support import box, quiet_shield
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")]
+PENDULUM, CART_POLE = "InvertedPendulum-v5", "CartPole-v1"
+LIMITS = {PENDULUM: box(0.9, 0.2, 2, 3), CART_POLE: box(2.4, 3, 0.2094, 3)}
+
+
+class Falls(gym.Wrapper):
+    falls = 0
+
+    def step(self, action):
+        result = self.env.step(action)
+        self.falls += bool(result[2])
+        return result
+
+
+def first_shield(env_id, samples, seed):
+    """Return a shield from unshielded random steps, and the falls that they cost."""
+    env = Falls(gym.make(env_id))
+    return quiet_shield(ss.collect(env, samples, seed=seed), LIMITS[env_id], env.action_space), env.falls
 
 
 @pytest.fixture(scope="module")

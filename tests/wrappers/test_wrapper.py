@@ -12,8 +12,8 @@ from stable_baselines3.common.monitor import Monitor
 
 import safe_shield as ss
 from benchmarks.common import SMALL_PLANTS
-from benchmarks.safety.adversaries import AGENTS, violations
 from tests.support import DI, box, drive, make, shield_of
+from tests.wrappers.adversaries import AGENTS, violations
 
 FLAGS = ("shield_intervened", "shield_certified", "shield_violation", "shield_fallback", "shield_alarm")
 

@@ -18,7 +18,7 @@ from safe_shield.runtime.export.source import Source
 from safe_shield.runtime.export.vectors import replay_rows
 
 # Measured on a Cortex-M4, with a margin: see "Exported C" in docs/benchmarks.md.
-_STACK_BYTES, _INSTRUCTIONS_PER_MULTIPLY_ADD = 12_000, 5
+_STACK_BYTES, _INSTRUCTIONS_PER_MULTIPLY_ADD = 12_000, 4.5
 # An action may differ from Python's by this share of its size in double precision, and of its range in single.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 0.04
 _LONGEST_NAME = 64

@@ -14,7 +14,7 @@ static inline void take_factors(const Tables *t, Run *run, const real *point, in
     real angle = NAN; /* A sine often follows the cosine of the same angle. */
     real sine = 0;
     real cosine = 0;
-    for (int k = 0; k < t->factor_count; k++) {
+    UNROLLED for (int k = 0; k < t->factor_count; k++) {
         if (t->factor_signals[k] < first) continue;
         const real scaled = t->factor_scales[k] * point[t->factor_signals[k]];
         const real shifted = scaled + t->factor_shifts[k];
@@ -56,7 +56,7 @@ static inline void take_factors(const Tables *t, Run *run, const real *point, in
     }
 }
 
-static inline void add_term(const Tables *t, Run *run, int k, int first, real *next) {
+INLINED static inline void add_term(const Tables *t, Run *run, int k, int first, real *next) {
     const int *factors = t->term_factors + (MOST_FACTORS + 1) * k + 1;
     const int count = factors[-1];
     const real *weights = t->coefficients + k * t->p;
@@ -99,7 +99,7 @@ static inline void predict(const Tables *t, Run *run, const real *point, int fir
     zero_out(run->jacobian + first * t->n, (t->size - first) * t->n);
     for (int i = 0; i < t->p; i++) next[i] = t->persistence[i] * point[i];
     for (int i = first; i < t->p; i++) run->jacobian[i * t->n + i] = t->persistence[i];
-    for (int k = 0; k < t->term_count; k++) add_term(t, run, k, first, next);
+    UNROLLED for (int k = 0; k < t->term_count; k++) add_term(t, run, k, first, next);
     advance_memory(t, run, point, first, next);
     for (int i = 0; i < t->p; i++) next[i] = wrapped(t, i, next[i]);
 }

@@ -56,6 +56,10 @@ class PolytopeEngine(Engine):
         """Return the equilibrium, stacked if there is history, and its action."""
         return self.tables.centre, self.tables.rest
 
+    def used_actions(self) -> Array:
+        moves = self.tables.free.any(axis=1) | self.tables.gain.any(axis=1)
+        return np.where(moves, super().used_actions(), self.tables.rest)
+
     def covers(self, states: Array) -> Array:
         """Say which states are certified; with history, for a plant that has rested there."""
         stacked = states.shape[1] == self.stacking.size

@@ -1,16 +1,11 @@
 """Hostile agents against each built-in plant, judged by the plant's true state."""
 
-import itertools
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-import safe_shield as ss
-from benchmarks.common import PLANTS, in_parallel, make, publish, standard_shield
-
 AGENTS = ("pushing", "random", "nan")
-_STEPS = 100_000
 _LOOKAHEAD = 6
 
 
@@ -36,22 +31,3 @@ def violations(env: gym.Env[Any, Any], agent: str, steps: int) -> int:
             limit = (limit + 1) % len(g)
             env.reset()
     return count
-
-
-def measure(plant: str) -> dict[str, Any]:
-    shield = standard_shield(plant)
-    row: dict[str, Any] = {
-        "plant": plant,
-        "share": shield.certificate.share,
-        "unshielded pushing": violations(make(plant)[0], "pushing", _STEPS),
-        "uncertified": 0,
-    }
-    for mode, agent in itertools.product(("blend", "project"), AGENTS):
-        env = ss.SafeShieldWrapper(make(plant)[0], shield, mode=mode)
-        row[f"{mode} {agent}"] = violations(env, agent, _STEPS)
-        row["uncertified"] += env.risk_report().uncertified_steps
-    return row
-
-
-if __name__ == "__main__":
-    publish(in_parallel(measure, PLANTS), "adversaries")

@@ -4,10 +4,8 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-import pandas as pd
 
-import safe_shield as ss
-from benchmarks.common import make, publish, quiet_shield
+from benchmarks.common import make
 
 
 class PositionSensor(gym.ObservationWrapper[Any, Any, Any]):
@@ -38,28 +36,3 @@ def push(env: gym.Env[Any, Any], steps: int) -> dict[str, float]:
         if terminated or truncated:
             env.reset()
     return {"violations": int((np.array(positions) > 1).sum()), "furthest": max(positions)}
-
-
-def main() -> None:
-    rows = []
-    for sensor_noise in (0.0, 0.0002, 0.0005):
-        env = blind_env(sensor_noise)
-        data = ss.collect(env, 5000, seed=0)
-        rows.append({"sensor_noise": sensor_noise, "history": "unshielded", **push(env, 100_000)})
-        for history in range(5):
-            row: dict[str, Any] = {"sensor_noise": sensor_noise, "history": history}
-            try:
-                shield = quiet_shield(
-                    data, ss.Polytope.box([-1], [1]), env.action_space, method="polytope", history=history
-                )
-            except ss.InfeasibleError:
-                rows.append(row | {"findings": "refused"})
-                continue
-            shielded = ss.SafeShieldWrapper(env, shield)
-            row |= push(shielded, 100_000) | {"uncertified": shielded.risk_report().uncertified_steps}
-            rows.append(row | {"findings": " ".join(finding.kind for finding in shield.certificate.findings)})
-    publish(pd.DataFrame(rows), "hidden_state")
-
-
-if __name__ == "__main__":
-    main()
