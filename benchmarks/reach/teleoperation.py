@@ -12,7 +12,8 @@ from safe_shield.supervision.audit import audit
 
 def trial(case: tuple[int, bool]) -> dict[str, Any]:
     seed, rough = case
-    arm, row, start = Arm(seed, rough=rough), {"seed": seed, "rough": rough}, time.perf_counter()
+    row: dict[str, Any] = {"seed": seed, "rough": rough}
+    arm, start = Arm(seed, rough=rough), time.perf_counter()
     data = arm.log(20)
     try:
         shield = quiet_shield(data, wider(data.states), wider(data.actions))

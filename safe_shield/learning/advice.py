@@ -22,9 +22,10 @@ from safe_shield.models.sources import Source, plant_names
 Design = Callable[[Source, Request], object]
 # All trials together get this much work. A trial's fits take this much for each row, times the signals squared.
 _WORK, _FIT_WORK, _BASE_ROWS = 7000, 0.001, 5000
-_MOST_REPEATED_ROWS = 16_000
+# A log is tried at these multiples of its length, up to so many rows.
+_REPEATS, _MOST_REPEATED_ROWS = (3, 10), 16_000
+# Repeating fewer rows than this repeats their accidents too, so it may fail where a longer log would work.
 _SHORT_LOG = 1000
-_REPEATS = (3, 10)
 _WIDTHS = (1.5, 3.0, 6.0, 12.0)
 _RISKS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1)
 # The next log will differ from this one, so a remedy must work with limits of this share of their width.
@@ -52,9 +53,10 @@ def advised(refusal: Refusal, source: Source, request: Request, design: Design, 
     if not found:
         found = [*refusal.remedies, "Neither a larger risk, wider limits nor more of this data helped when tried."]
         if 0 < rows < _SHORT_LOG:
-            found += [
-                "What could not be tried is a longer log in which each input varies on its own, across its range."
-            ]
+            found.append(
+                f"But {rows} samples are few. What could not be tried is a fresh log of about {3 * _SHORT_LOG:,} "
+                "samples, in which each input varies on its own, across its range."
+            )
         found.append(USE_LIMITS)
     return refusal.revised(remedies=found)
 

@@ -111,12 +111,15 @@ class ShieldLoop(Supervised):
         return self._own
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"_supervisor": self._supervisor, "_running": self._running}
+        stored = vars(self) | {"_supervisor": self._supervisor}
+        del stored["_own"], stored["_batch"]
+        return stored
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """Restore a pickle of any release. The sizes follow from the shield."""
-        self._own: Supervisor = stored["_supervisor"]
-        self._running, self._batch = stored["_running"], Batch(self._own)
+        vars(self).update(stored)
+        self._own: Supervisor = vars(self).pop("_supervisor")
+        self._batch = Batch(self._own)
         certificate = self.shield.certificate
         self._outputs, self._inputs = self.shield.safe_set.dim, self.shield.action_set.dim
         self._disturbances, self._discrete = len(certificate.disturbance_names), certificate.request.discrete

@@ -54,6 +54,7 @@ class Supervisor:
     """
 
     stopping = ()  # It never asks for an early reset.
+    _unchecked: int
 
     def __init__(
         self, shield: Shield, count: int, mode: str, on_alarm: str, refit_every: int | None, memory: int

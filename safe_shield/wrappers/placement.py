@@ -105,7 +105,8 @@ def _check_sensor_range(shield: Shield, low: Array, high: Array) -> None:
     """Warn if the shield lets a state reach a bound of the observation space that lies inside its limits."""
     limits, rest = shield.safe_set.bounds(), shield.engine.resting_point()[0][: len(low)]
     for sign, bounds, stated in zip((-1, 1), (low, high), limits, strict=True):
-        for index in np.flatnonzero(np.isfinite(stated) & (sign * bounds < sign * stated - _SAME_LIMIT * abs(stated))):
+        slack = _SAME_LIMIT * np.abs(np.nan_to_num(stated))
+        for index in np.flatnonzero(np.isfinite(stated) & (sign * bounds < sign * stated - slack)):
             if shield.covers(np.where(np.arange(len(rest)) == index, bounds, rest)):
                 message = (
                     f"The env's readings of {shield.certificate.state_names[index]} end at {bounds[index]:.4g}, short "

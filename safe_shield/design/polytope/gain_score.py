@@ -110,7 +110,8 @@ class GainScore:
         if len(self.powers) == _MAX_DOUBLINGS and active.max() > _BINDING_HORIZON * len(bounds):
             return nothing
         gauges = np.einsum("ij,ij->i", rows[active], rays)
-        weights = gauges**-n
+        if not 0 < (weights := gauges**-n).mean() < np.inf:
+            return nothing
         value = -np.log(weights.mean()) - np.linalg.slogdet(shape)[1]
         weights *= n / weights.sum() / bounds[active]
         by_row = np.zeros_like(self.rows)

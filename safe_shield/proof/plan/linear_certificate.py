@@ -62,7 +62,7 @@ class LinearCertificate(PlanCertificate):
     def measurement(self) -> Measurement | None:
         """What the log's held-out errors showed, or None where the tube is proved."""
         tube = self.measured
-        return tube and Measurement(tube.misses, tube.stretches, tube.stretch_length)
+        return None if tube is None else Measurement(tube.misses, tube.stretches, tube.stretch_length)
 
     @property
     def contraction(self) -> float:

@@ -1,5 +1,7 @@
 """A critic's networks and settings, bound to the compiled kernel or to NumPy's."""
 
+from typing import Any
+
 import numpy as np
 
 from safe_shield.core.arrays import Array
@@ -30,7 +32,7 @@ class CriticFilter:
         header = len(nets.offset), len(nets.units), nets.actions, self._has_events
         levels = own.caution, own.level, own.threshold, own.share, own.reach
         box = (np.resize(each, nets.actions) for each in (self.low, self.high, self.rest))
-        parts = header, levels, *box, nets.offset, nets.spread, nets.units
+        parts: tuple[Any, ...] = header, levels, *box, nets.offset, nets.spread, nets.units
         self.frame = np.concatenate(parts, dtype=np.float64)
 
     def scaled(self, actions: Array) -> Array:
