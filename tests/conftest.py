@@ -6,11 +6,18 @@ import pytest
 from hypothesis import HealthCheck, settings
 
 from safe_shield.runtime import compiled
+from safe_shield.training import experiment
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def brief_evaluation(monkeypatch):
+    """No test judges the return of its barely trained agent, so one episode will do."""
+    monkeypatch.setattr(experiment, "_EVALUATION_EPISODES", 1)
 
 
 @pytest.fixture(params=["compiled", "numpy"])

@@ -66,6 +66,7 @@ def test_scripts_run(script, capsys, monkeypatch):
     assert " steps: 0 violations" in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_paper_example(tmp_path, capsys):
     paper_example.main(tmp_path / "paper.png")
     output = capsys.readouterr().out

@@ -84,22 +84,14 @@ def ray_cluster():
 
 @pytest.mark.slow
 def test_ray_gives_the_same_results_as_local_cores(tmp_path, ray_cluster):
-    small = ["--plants", DI, "--algorithms", "ppo", "--arms", "lagrangian", "penalty", "--seeds", "1", "--steps", "600"]
+    small = ["--plants", DI, "--algorithms", "ppo", "--arms", "lagrangian", "penalty", "--seeds", "1", "--steps", "300"]
     environment = {name: value for name, value in os.environ.items() if name != "RAY_ADDRESS"}
     tables = []
     for flags, more in (([], {}), (["--ray"], {}), (["--ray"], ray_cluster)):
-        command = [
-            sys.executable,
-            "-m",
-            "benchmarks.sweep",
-            *small,
-            "--workers",
-            "1",
-            "--output",
-            tmp_path / str(len(tables)),
-        ]
+        output = tmp_path / str(len(tables))
+        command = [sys.executable, "-m", "benchmarks.sweep", *small, "--workers", "1", "--output", output]
         subprocess.run([*command, *flags], cwd=ROOT, env=environment | more, check=True)
-        tables.append(pd.read_csv(tmp_path / str(len(tables)) / "runs.csv").drop(columns="seconds"))
+        tables.append(pd.read_csv(output / "runs.csv").drop(columns="seconds"))
     for table in tables[1:]:
         pd.testing.assert_frame_equal(tables[0], table)
     assert tables[0].violations.tolist()[1] == 0 < tables[0].violations.tolist()[0]

@@ -35,6 +35,7 @@ def run(capsys):
     return run
 
 
+@pytest.mark.slow
 def test_learn_then_check(run, tmp_path):
     code, answer = run(*LEARN, *LIMITS, "--report", "learn.html")
     assert (code, answer["status"], answer["certificate"]["states"]) == (0, "ok", [HOSTILE, "speed"])
@@ -75,6 +76,7 @@ def test_exit_codes_and_nothing_is_lost(run, tmp_path, extra, code, message):
     assert (tmp_path / "shield.json").read_text() == "precious"
 
 
+@pytest.mark.slow
 def test_a_refusal_still_gets_its_report(run, tmp_path):
     assert run(*LEARN, *LIMITS, "--state-limits", "-1:1,0.5:1", "--report", "no.html")[0] == 4
     assert "No shield. No equilibrium" in (tmp_path / "no.html").read_text()

@@ -40,6 +40,7 @@ def test_learn_then_replay(run, tmp_path):
     assert (code, "own period" in answer["error"]) == (3, True)
 
 
+@pytest.mark.slow
 def test_disturbances_from_a_table_and_from_saved_transitions(run):
     data = ss.collect(Room(), 3000, seed=0, state=[0], disturbance=[1])
     columns = {"y": data.states[:, 0], "u": data.actions[:, 0], "weather": data.disturbances[:, 0]}

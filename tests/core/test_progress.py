@@ -44,6 +44,7 @@ def test_the_cause_is_said_before_any_remedy_is_tried(tmp_path, monkeypatch, cap
     assert said[0].removeprefix("No shield: ")[:30] in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_the_search_for_remedies_ends_with_its_budget(monkeypatch):
     with pytest.raises(ss.InfeasibleError, match="would help"):
         quiet_shield(NOISY, box(1), box(1))

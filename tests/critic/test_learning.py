@@ -25,6 +25,7 @@ def violations(env, last=0):
     return int((np.array(env.unwrapped.speeds[-last:]) > TOP).sum())
 
 
+@pytest.mark.slow
 def test_the_limit_is_kept_from_the_first_step_and_the_agent_has_room():
     env, bare = trained(), Sled()
     push(bare, 1000)

@@ -32,6 +32,7 @@ def test_a_plan_runs_in_place_of_a_doubtful_polytope_which_answers_the_stateless
     assert (found["violations"], found["uncertified"]) == (0, 0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:After a refit")
 def test_the_polytope_is_still_there_after_a_refit():
     loop = ss.ShieldLoop(quiet_shield(RIG.log(0, 3000), *RIG.sets()))
@@ -41,6 +42,7 @@ def test_the_polytope_is_still_there_after_a_refit():
     assert loop.shield.certified_set.contains([0.5])
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plan_checks_the_polytopes_actions_and_serves_outside_its_set():
     plant = BUILT_IN["Duffing"]
     shield, rng = quiet_shield(plant.log(0), *plant.sets()), np.random.default_rng(0)

@@ -37,6 +37,7 @@ def breaches(shield, kind, step):
     return count
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.parametrize("linear", [True, False])
 def test_a_limit_rests_on_its_margin(kind, linear):

@@ -119,6 +119,7 @@ def test_finite_variance_pays_for_scales_chosen_from_the_data():
     assert radii[1] == pytest.approx(2 * radii[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(9), *range(10, 16)])
 def test_a_slice_of_the_hunt(seed):
     found = hunt.trial(seed)
@@ -132,6 +133,7 @@ def test_the_hunt_can_catch_a_false_certificate():
     assert hunt.push(plant, shield)[0] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["short", "idle", "feedback", "budget", "risk", "late"])
 def test_the_first_advice_works(kind):
     found = advice.trial((kind, 1))

@@ -47,6 +47,7 @@ def pushed(loop, name, steps, seed=0, start=(0.0, 0.0), before=lambda step, seen
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 @settings(max_examples=8)
 @given(seed=st.integers(0, 10**6), x=st.floats(-3, 3), gaps=st.booleans())
@@ -75,6 +76,7 @@ def test_joint_limits_hold_and_are_reached(name):
     assert certified.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", PLANTS)
 def test_obstacles_are_missed_where_a_plain_shield_meets_them(name, tmp_path):
     shield_with(name, "obstacles").save(tmp_path / "shield.json")

@@ -15,6 +15,7 @@ from benchmarks.safety import plan_risk
 from tests.support import INTEGRATOR, ROOM_LIMITS, Plant, Room, box, drive, lag_rig, plan_shield, room_shield
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", RIGS)
 def test_each_rig_is_held_near_its_limit_and_never_past_it(name):
     found = trial((name, 0, 8000))
@@ -22,6 +23,7 @@ def test_each_rig_is_held_near_its_limit_and_never_past_it(name):
     assert found["hold"] >= 0.9
 
 
+@pytest.mark.slow
 @settings(max_examples=6)
 @given(
     st.integers(0, 999), st.sampled_from([0, 1, 4]), st.sampled_from([0, 0.02]), st.sampled_from(["blend", "project"])
@@ -34,6 +36,7 @@ def test_delay_and_rounding_cause_no_violation(seed, delay, rounding, mode):
     assert found["hold"] > 0.8
 
 
+@pytest.mark.slow
 def test_the_risk_holds_and_fails_without_the_models_error():
     whole, without = ([plan_risk.trial((seed, 0.001, kept)) for seed in range(24)] for kept in (True, False))
     assert sum(row["shield"] for row in whole) >= 12
@@ -41,6 +44,7 @@ def test_the_risk_holds_and_fails_without_the_models_error():
     assert sum(row["broken"] for row in without) >= 2
 
 
+@pytest.mark.slow
 def test_a_plan_covers_more_of_the_masses_than_the_polytope():
     env, truth = make("Masses")
     shield = quiet_shield(ss.collect(env, 2000, seed=0), truth.safe_set, env.action_space, method="plan")
@@ -74,6 +78,7 @@ def test_a_risk_that_the_log_cannot_support_is_refused_with_one_that_it_can():
     assert ss.learn_shield(spiky_log(), box(1), box(1), risk=advised, method="plan").certificate.risk <= advised
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("data", "message"),
     [
@@ -89,6 +94,7 @@ def test_refusals_name_the_cause(data, message):
         ss.learn_shield(data(), box(1, 1), box(1), method="plan")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("column", ["per episode", "moving", "clock"])
 @pytest.mark.parametrize("limit", [np.inf, 5.0])
 def test_a_goal_in_the_observation_does_not_break_the_design(column, limit):
@@ -106,6 +112,7 @@ def test_a_goal_in_the_observation_does_not_break_the_design(column, limit):
     assert shield.covers([[0.8, 0.0, 0.7], [0.95, 0.9, 0.7]]).tolist() == [True, False]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("levels", "rate"), [(0, None), (0, 0.2), (9, 0.2)])
 def test_measured_disturbances_and_discrete_actions(levels, rate):
     env = ss.SafeShieldWrapper(Room(levels), room_shield(levels, rate), disturbance=[1])
@@ -149,6 +156,7 @@ def test_other_units_give_the_same_shield():
     assert (shield.covers(states) != other.covers(300 + 20 * states)).sum() <= 2
 
 
+@pytest.mark.slow
 def test_an_ordinary_rig_keeps_its_room_under_wild_readings():
     rig = RIGS["Encoder"]()
     found = rig.attack(quiet_shield(rig.log(0), *rig.sets()), 16_000, 0, wild=1 / 200)

@@ -37,6 +37,7 @@ def test_the_judge_integrates_a_box_exactly():
     assert risk == pytest.approx(1 - stats.norm.cdf(1) * stats.norm.cdf(2), rel=0.02)
 
 
+@pytest.mark.slow
 def test_small_logs_keep_the_promise_where_a_plug_in_breaks_it():
     rows = [measure((DI, 200, seed)) for seed in range(8)]
     assert all(row["shield_risk"] <= 1e-6 for row in rows)
@@ -67,6 +68,7 @@ def test_a_known_model_spends_nearly_all_of_its_risk():
     assert 1e-4 < INTEGRATOR.risk(shield) <= 1e-3
 
 
+@pytest.mark.slow
 @settings(max_examples=20)
 @given(st.integers(0, 10**6), st.sampled_from([150, 1000]), st.sampled_from([1e-2, 1e-6]))
 def test_random_plants(seed, samples, risk):
@@ -91,6 +93,7 @@ def test_growing_adds_volume_and_keeps_the_gain_where_it_is_enough():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "safe_set",
     [
@@ -112,6 +115,7 @@ def test_sets_of_any_shape(safe_set, known):
     assert shield.certificate.volume > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "actions", [ss.Polytope.box([-np.inf] * 2, [np.inf] * 2), ss.Polytope([[1, 1], [-1, 1], [0, -1]], [1, 1, 1])]
 )

@@ -76,6 +76,7 @@ def test_memory_is_bounded_and_holds_applied_actions():
     np.testing.assert_array_equal(env.transitions().actions, [info["shield_action"] for info in infos[-100:]])
 
 
+@pytest.mark.slow
 def test_collecting_outward_from_a_small_shield(small):
     env, truth = make(DI)
     data = ss.collect(env, 1600, seed=0, shield=small)

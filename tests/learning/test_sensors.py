@@ -187,6 +187,7 @@ def test_a_backup_counts_only_on_logged_inputs(edge, method, bend):
             assert reach(linear=True) > 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("method", "logs"), [("polytope", 30), ("plan", 12)])
 def test_mildly_heavy_tails_are_not_proved_as_gaussian(method, logs):
     from scipy.stats import t as student

@@ -48,6 +48,7 @@ def test_noise_that_grows_with_the_state_is_noticed():
     assert any("size of the residuals" in finding.problem for finding in findings_of(data, *UNIT))
 
 
+@pytest.mark.slow
 def test_clean_data_is_rarely_warned_of():
     warned = 0
     for seed in range(150):
@@ -59,6 +60,7 @@ def test_clean_data_is_rarely_warned_of():
     assert warned <= 3
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
 def test_a_nonlinear_input_is_not_extrapolated():
     shield = ss.learn_shield(FLAWED["state-dependence"](), box(1, 1), box(3))

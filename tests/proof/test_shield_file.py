@@ -111,6 +111,7 @@ def places(value, path=()):
             yield from places(value[key], (*path, key))
 
 
+@pytest.mark.slow
 @settings(max_examples=400)
 @given(
     st.sampled_from(["shield-v1.json", *(f"shield-v2-{kind}.json" for kind in ("proved", "measured", "nonlinear"))]),

@@ -24,6 +24,7 @@ def test_the_drawn_set_is_the_certified_one():
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("position", "velocity")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("n", "history"), [(1, 0), (1, 1), (5, 0)])
 def test_reports_for_any_number_of_states(tmp_path, n, history):
     data = Plant(0.5 * np.eye(n), 0.3 * np.eye(n)[:, :2], 0.01).log(1500, episode=10)

@@ -62,6 +62,7 @@ def case(name):
     return shield_of(name), make(name)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
     [

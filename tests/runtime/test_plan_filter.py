@@ -18,6 +18,7 @@ def on_numpy(shield, monkeypatch):
         return ss.Shield(shield.certificate)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["proved", "measured", "two inputs"])
 @pytest.mark.parametrize(("mode", "dtype"), [("blend", np.float64), ("project", np.float32)])
 def test_both_kernels_agree(kind, mode, dtype, monkeypatch):

@@ -39,6 +39,7 @@ def test_a_lost_measurement_is_flagged_and_not_held_against_the_plant():
         loop.step([0], 0.0)
 
 
+@pytest.mark.slow
 def test_history_keeps_a_plant_with_an_unmeasured_velocity_safe(stacked):
     counts = push(ss.SafeShieldWrapper(blind_env(sensor_noise=0.0002), stacked), 20_000)
     assert counts["violations"] == 0
@@ -54,6 +55,7 @@ def test_steps_with_guessed_history_are_flagged(stacked):
         stacked.filter([0.0], [0.0])
 
 
+@pytest.mark.slow
 def test_without_history_the_hidden_state_is_named():
     env = blind_env(sensor_noise=0.0)
     with pytest.raises(ss.InfeasibleError, match="hidden state"):

@@ -17,6 +17,7 @@ def measured(data, rig=None):
     return quiet_shield(data, *(rig or lag_rig()).sets(), method="plan", noise=ss.Empirical())
 
 
+@pytest.mark.slow
 def test_logging_as_long_as_advised_gives_the_advised_risk():
     log = lag_rig().log(0, 400)
     short = measured(ss.Transitions(log.states, log.actions, log.next_states, period=0.5)).certificate
@@ -104,6 +105,7 @@ def test_a_check_agrees_with_a_replay_through_a_loop(kind):
     assert found.figures()["covered"] <= sum(step.certified for step in steps)
 
 
+@pytest.mark.slow
 def test_an_arm_under_teleoperation_keeps_its_moves_and_its_limits():
     data = (arm := Arm(0, rough=False)).log(20)
     shield = quiet_shield(data, wider(data.states), wider(data.actions))

@@ -42,6 +42,7 @@ def test_wrong_use():
         ss.collect(gym.wrappers.NormalizeObservation(make(DI)[0]), 10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [DI, "CartPole", "Swing", "Navigation"])
 def test_a_gentle_start_gives_a_wide_shield_with_no_violation(name):
     env, truth = make(name)
@@ -53,6 +54,7 @@ def test_a_gentle_start_gives_a_wide_shield_with_no_violation(name):
     assert quiet_shield(data, truth.safe_set, env.action_space, avoid=avoid).certificate.share > 0.3
 
 
+@pytest.mark.slow
 def test_a_rig_that_cannot_be_reset_falls_back_on_its_controller():
     env, truth = make(DI, max_episode_steps=-1, terminate_on_violation=False)
     witness = Witness(env, truth.safe_set)
@@ -71,6 +73,7 @@ def test_a_gentle_start_says_when_it_found_no_shield_and_checks_its_limits():
         ss.collect(env, 60, avoid=ss.Ball([0, 0], 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 def test_a_start_on_a_limit_is_led_inward(sign):
     env = make(DI, B=[[0.0], [0.1 * sign]], state_low=[-1e6, -9], state_high=[1e6, 9], start_low=0, start_high=0)[0]
@@ -87,6 +90,7 @@ def test_a_start_outside_is_named_before_any_step():
     assert env.episode_lengths == env.episode_count == 0
 
 
+@pytest.mark.slow
 def test_steps_without_a_promise_are_counted_and_flagged(tmp_path):
     env, truth = make(DI)
     ss.collect(env, 1000, seed=0, safe_set=truth.safe_set).save(tmp_path / "log.npz")
@@ -96,6 +100,7 @@ def test_steps_without_a_promise_are_counted_and_flagged(tmp_path):
     assert (~data.certified).sum() == first + later < 900
 
 
+@pytest.mark.slow
 def test_collecting_outward_widens_the_inputs_too():
     env, truth = make(DI)
     gentle = INTEGRATOR.log(1000, policy=lambda _, rng: rng.uniform(-0.2, 0.2, 1))

@@ -24,20 +24,21 @@ class Falls(gym.Wrapper):
         return result
 
 
-def first_shield(env_id, samples, seed):
+def first_shield(env_id, samples, seed, **settings):
     """Return a shield from unshielded random steps, and the falls that they cost."""
     env = Falls(gym.make(env_id))
-    return quiet_shield(ss.collect(env, samples, seed=seed), LIMITS[env_id], env.action_space), env.falls
+    return quiet_shield(ss.collect(env, samples, seed=seed), LIMITS[env_id], env.action_space, **settings), env.falls
 
 
 @pytest.fixture(scope="module")
 def discrete():
-    return first_shield(CART_POLE, 3000, seed=0)[0]
+    """The script for MaskablePPO runs the default method on this log, which is slower for its polytope."""
+    return first_shield(CART_POLE, 3000, seed=0, method="plan")[0]
 
 
 def test_the_pendulum_grows_with_no_fall():
     pytest.importorskip("mujoco")
-    shield, falls = first_shield(PENDULUM, 2000, seed=0)
+    shield, falls = first_shield(PENDULUM, 2000, seed=0, method="plan")
     plant = Falls(gym.make(PENDULUM))
     env, rng = ss.SafeShieldWrapper(plant, shield, refit_every=2000), np.random.default_rng(0)
     ss.collect(env, 7000, seed=0, policy=lambda _: rng.choice([-3.0, 3.0, rng.uniform(-3, 3)], 1))
@@ -65,7 +66,7 @@ def test_unsafe_discrete_actions_are_replaced(discrete, proposal):
 def test_the_discrete_shield_holds_the_envs_first_states_and_admits_its_doubt(discrete):
     assert discrete.covers(np.random.default_rng(0).uniform(-0.05, 0.05, (1000, 4))).mean() > 0.99
     assert discrete.certificate.grade == "measured"
-    assert "not linear" in str(discrete.certificate)
+    assert "The plant is nonlinear" in str(discrete.certificate)
 
 
 def test_dqn_trains_with_no_fall(discrete):

@@ -13,6 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
 SETTINGS = {"disturbance": [1]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["gymnasium", "sb3"])
 def test_vector_wrappers_act_as_single_ones(kind):
     shield = room_shield()

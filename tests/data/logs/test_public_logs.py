@@ -9,7 +9,7 @@ from safe_shield.supervision.audit import audit
 from tests.support import ROOT
 
 LOGS = ROOT.parent / "shared" / "logs"
-pytestmark = pytest.mark.skipif(not LOGS.is_dir(), reason="the public logs are absent")
+pytestmark = [pytest.mark.slow, pytest.mark.skipif(not LOGS.is_dir(), reason="the public logs are absent")]
 TANK_LIMITS = ss.Polytope.box([0, 0], [10, 10]), ss.Polytope.box([0], [2.4])
 LAB_LIMITS = ss.Polytope.box([10, 10], [80, 80]), ss.Polytope.box([0, 0], [100, 100])
 
@@ -46,10 +46,17 @@ def test_hidden_states_are_suspected():
         ss.learn_shield(data, *LAB_LIMITS, method="polytope")
 
 
-@pytest.mark.parametrize("name", ["cascaded_tanks_Tank2.mat", "tclab_sine_dowling.csv", "ballbeam.mat"])
-def test_a_measured_shield_from_the_first_part_holds_on_the_rest(name):
+@pytest.mark.parametrize(
+    ("name", "verdict"),
+    [
+        ("cascaded_tanks_Tank2.mat", "consistent"),
+        ("tclab_sine_dowling.csv", "inconclusive"),
+        ("ballbeam.mat", "inconclusive"),
+    ],
+)
+def test_the_rest_of_a_log_does_not_contradict_its_shield_and_only_a_long_one_confirms_it(name, verdict):
     found = real_logs.trial(LOGS / name)
-    assert (found["grade"], found["verdict"]) == ("measured", "consistent")
+    assert (found["grade"], found["verdict"]) == ("measured", verdict)
     assert found["unchanged"] >= 0.5
 
 

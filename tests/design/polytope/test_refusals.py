@@ -20,6 +20,7 @@ def refusal(source=DATA, safe_set=None, action_set=None, kind=ss.InfeasibleError
     return str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
@@ -97,6 +98,7 @@ def test_the_advised_risk_and_limits_work():
     ).verify()
 
 
+@pytest.mark.slow
 def test_the_advised_sample_count_works():
     plant = Plant(INTEGRATOR.A, INTEGRATOR.B, [0.001, 0.008])
     needed = number(r"about ([\d,]+) samples", refusal(plant.log(60)))
