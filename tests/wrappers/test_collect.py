@@ -107,3 +107,12 @@ def test_collecting_outward_widens_the_inputs_too():
     data = ss.collect(env, 1500, seed=0, shield=quiet_shield(gentle, truth.safe_set, env.action_space))
     assert np.abs(data.actions).max() > 0.9
     assert truth.safe_set.contains(data.next_states).all()
+
+
+def test_it_stops_resetting_where_the_starts_are_the_danger():
+    """From a quarter of this plant's starts, one step with no input leads outside."""
+    env, truth = make("Paper")
+    data = ss.collect(env, 149, seed=1, safe_set=truth.safe_set)
+    outside = ~truth.safe_set.contains(data.next_states)
+    assert 1 <= outside.sum() <= 3
+    assert data.starts[outside].all()

@@ -31,7 +31,7 @@ _MOST_BAD_STARTS = 50
 
 
 class Explorer:
-    """Call `begin` at each episode's start, and `act` at each step.
+    """Call `begin` at each episode's start, and `act` and `observe` at each step.
 
     Attributes:
         early_resets: how often `act` asked for a reset.
@@ -55,6 +55,7 @@ class Explorer:
         self.early_resets, self.certified = 0, False
         self._inward, self._on_limit = Inward(self._actions), np.zeros(0, bool)
         self._keeps_to_its_log, self._bad_starts = True, 0
+        self._violations_at_starts = self._later_violations = 0
         F, spans = limits.safe_set.F, np.ptp(limits.safe_set.bounds(), axis=0)
         # How far the safe set reaches inward from each facet, and then no such figure for each obstacle.
         self._widths = np.append((np.abs(F) * np.where(F != 0, spans, 0)).sum(axis=1), [np.inf] * len(limits.avoid))
@@ -107,7 +108,8 @@ class Explorer:
         endangered = bool(self._episode) and not (used.max() < _USED and (used + _SOON * pace).max() < _SOON_USED)
         action, certified = self._shielded(measurement)
         if not certified:
-            if (endangered or lost) and may_reset:
+            # Where starts have done more harm than going on, a reset is no way out.
+            if (lost or (endangered and self._violations_at_starts <= self._later_violations)) and may_reset:
                 self.early_resets += 1
                 return None
             if self._policy is not None:
@@ -125,6 +127,12 @@ class Explorer:
         self._episode.append((measurement, action))
         self.certified = certified and self._keeps_to_its_log
         return action.reshape(self._space.shape)[()]
+
+    def observe(self, measurement: Array) -> None:
+        """Take what followed the last action."""
+        if (self._room(measurement) < 0)[~self._on_limit].any():
+            self._violations_at_starts += len(self._episode) == 1
+            self._later_violations += len(self._episode) > 1
 
     def _starts_outside(self, measurement: Array, room: Array) -> bool:
         self._bad_starts = self._bad_starts + 1 if room.min() < 0 else 0
