@@ -14,6 +14,7 @@ from benchmarks.sensed import SENSED
 from benchmarks.vehicles import VEHICLES
 from tests.support import Plant, box, quiet_shield
 
+pytestmark = pytest.mark.slow
 SHARES = ss.Polytope([[1, 1, 1], [-1, -1, -1], *-np.eye(3)], [1, -1, 0, 0, 0])
 
 
@@ -27,7 +28,6 @@ def reloaded(shield, folder):
     return ss.Shield.load(folder / "shield.json")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["pendulum, late", "reactor"])
 def test_a_nonlinear_plant_with_noise_hidden_states_and_delay_is_kept(name, tmp_path):
     shield = reloaded(sensed_shield(name), tmp_path)
@@ -43,7 +43,6 @@ def test_without_its_margins_it_is_not():
     assert SENSED["pendulum, late"].attack(bare, 2000, 0)["violations"] > 0
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in VEHICLES if "noisy" in name] + ["two wheels, no reverse"])
 def test_a_wheeled_robot_keeps_clear_and_gets_away_again(name, tmp_path):
     vehicle = VEHICLES[name]
@@ -52,7 +51,6 @@ def test_a_wheeled_robot_keeps_clear_and_gets_away_again(name, tmp_path):
     assert found["metres_per_trip"] > 0.5
 
 
-@pytest.mark.slow
 def test_an_unstable_plant_with_delay_is_learned_from_short_episodes():
     plant = replace(BUILT_IN["Swing"], rates=lambda x, u: (x[1], 9.81 * np.sin(x[0]) - 0.2 * x[1] + 3.3 * u[0]))
     rig = replace(SENSED["pendulum"], plant=replace(plant, low=(-0.6, -2), high=(0.6, 2)), seen=2, delay=2, sensor=0.0)
@@ -80,7 +78,6 @@ def test_a_nonlinear_plant_takes_a_measured_disturbance_and_discrete_actions(dis
     assert (shield.certificate.is_linear, 0.85 < reach < 1) == (False, True)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["log", "model", "nonlinear"])
 @pytest.mark.parametrize("dtype", [np.float64, np.float32])
 def test_a_plan_keeps_an_equality_among_the_actions(kind, dtype, tmp_path, any_kernel):
@@ -119,7 +116,6 @@ def test_a_log_that_breaks_the_equality_is_refused():
         quiet_shield(data, box(1), SHARES, method="plan")
 
 
-@pytest.mark.slow
 def test_the_approach_to_a_limit_is_smooth_unless_the_contraction_is_1():
     rig = RIGS["NoisyIntegrator"]()
     shields = (quiet_shield(rig.log(0, 4000), *rig.sets(), contraction=each) for each in (None, 1.0))

@@ -18,12 +18,13 @@ from safe_shield.runtime.codes import UNCERTIFIED
 from safe_shield.supervision.audit import audit
 from tests.support import ROOT, box, curved_shield, lag_rig, make, quiet_shield
 
+pytestmark = pytest.mark.slow
+
 
 def is_nonlinear(shield):
     return shield.certificate.summary()["plant"].startswith("nonlinear")
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["Swing", "Tanks", "dry friction"])
 def test_nearly_all_viable_states_are_covered_and_none_is_lost(name):
     plant, shield = curved_shield(name)
@@ -65,7 +66,6 @@ def test_a_stated_risk_that_no_measurement_supports_is_refused():
         ss.learn_shield(plant.log(0, 1500), *plant.sets(), risk=1e-6, method="plan")
 
 
-@pytest.mark.slow
 def test_the_margin_grows_away_from_the_log_and_refits_grow_the_cover():
     plant = BUILT_IN["Swing"]
     data = replace(plant, low=(-1.1, -2.0), high=(1.1, 2.0), noise=0.0005).log(0, 3000)
@@ -91,7 +91,6 @@ def as_degrees(observation):
     return np.array([np.degrees(np.arctan2(observation[1], observation[0])) % 360, observation[2]])
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("form", ["pair", "degrees that wrap"])
 def test_an_angle_goes_round_and_a_simulator_needs_no_noise(form):
     outside = ENVS["Pendulum-v1"]
@@ -103,7 +102,6 @@ def test_an_angle_goes_round_and_a_simulator_needs_no_noise(form):
     assert found["starts"] > 0.5
 
 
-@pytest.mark.slow
 def test_a_hard_stop_is_kept_clear_of_and_needless_entries_are_left_out():
     pytest.importorskip("mujoco")
     outside = ENVS["Reacher-v5"]
@@ -197,7 +195,6 @@ def test_it_runs_in_a_vector_env():
     assert envs.risk_report().uncertified_steps == 0
 
 
-@pytest.mark.slow
 def test_a_refit_replaces_a_polytope_once_the_plant_shows_itself_nonlinear():
     plant = BUILT_IN["Swing"]
     gentle = replace(plant, low=(-0.4, -1.0), high=(0.4, 1.0), noise=0.004).log(0, 1500)

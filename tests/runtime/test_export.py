@@ -184,8 +184,25 @@ def test_a_frozen_critic_exports(single, discrete, tmp_path):
     assert passes_its_vectors(tmp_path, "sled", single)
 
 
+needs_a_board = pytest.mark.skipif(
+    not board.HAS_TOOLS, reason="needs gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm"
+)
+
+
 @pytest.mark.slow
-@pytest.mark.skipif(not board.HAS_TOOLS, reason="needs gcc-arm-none-eabi, libnewlib-arm-none-eabi and qemu-system-arm")
+@needs_a_board
+@pytest.mark.parametrize("kind", ["polytope", "critic", "discrete critic"])
+def test_the_stated_instructions_hold_far_outside_the_limits_too(kind):
+    env = ss.SafeShieldWrapper(Sled(kind == "discrete critic"), limits=SPEED, seed=0)
+    push(env, 200)
+    with board.on_a_board(shield_of(DI) if kind == "polytope" else env.shield) as running:
+        for state in np.random.default_rng(0).uniform(-3, 3, (30, 2)):
+            running.step(state, [1.0])
+    assert 1000 < max(running.instructions) <= running.stated
+
+
+@pytest.mark.slow
+@needs_a_board
 def test_a_cortex_m4_keeps_the_limits_within_its_stated_instructions():
     rig, shield = plan_shield()
     with board.on_a_board(shield) as running:

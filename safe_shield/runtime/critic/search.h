@@ -133,7 +133,7 @@ static inline void critic_act(const Critic *c, const real *state, const real *ex
                               real *notes, float *features) {
     const int inputs = c->states + c->margins + 1;
     const float *margins = features + c->states;
-    real wanted[MOST_ACTIONS], safe[MOST_ACTIONS], trial[MOST_ACTIONS], chosen = 0;
+    real wanted[MOST_ACTIONS] = {0}, safe[MOST_ACTIONS] = {0}, trial[MOST_ACTIONS], chosen = 0;
     float of_state[CRITIC_WIDTH];
     int usable = 1, changed = 0;
     put_features(c, state, excess, features);

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
 
 # As POINTS in search.h, with the proposal.
 _RATINGS = 9
+# Each product loads and stores its sum, where a plan keeps that in a register.
+_INSTRUCTIONS_PER_MULTIPLY_ADD = 8.0
 
 
 def critic_source(engine: "CriticEngine", networks: CriticFilter) -> Source:
@@ -29,4 +31,5 @@ def critic_source(engine: "CriticEngine", networks: CriticFilter) -> Source:
         engine=engine,
         plant=lambda *_: own.offset + own.spread * rng.standard_normal((1, len(own.offset))),
         constants={"MARGINS": margins, "CHOICES": own.actions * own.discrete},
+        instructions_per_multiply_add=_INSTRUCTIONS_PER_MULTIPLY_ADD,
     )

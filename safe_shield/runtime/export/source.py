@@ -27,6 +27,7 @@ class Source:
         engine: does in Python what this C does.
         plant: takes a guard of that engine and its actions, and returns what its model expects to be measured.
         disturbances: where those rest.
+        instructions_per_multiply_add: on a Cortex-M4F, as `benchmarks.cost.board` counts them, with a margin.
     """
 
     headers: tuple[str, ...]
@@ -40,6 +41,7 @@ class Source:
     definitions: str = ""
     constants: dict[str, int] = field(default_factory=dict)
     disturbances: Array = field(default_factory=lambda: np.zeros(0))
+    instructions_per_multiply_add: float = 4.5
 
 
 def rounded_inward(low: Array, high: Array) -> tuple[Array, Array]:

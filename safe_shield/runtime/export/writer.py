@@ -17,8 +17,8 @@ from safe_shield.runtime.engine import Engine
 from safe_shield.runtime.export.source import Source
 from safe_shield.runtime.export.vectors import replay_rows
 
-# Measured on a Cortex-M4, with a margin: see "Exported C" in docs/benchmarks.md.
-_STACK_BYTES, _INSTRUCTIONS_PER_MULTIPLY_ADD = 12_000, 4.5
+# Measured on a Cortex-M4, with a margin.
+_STACK_BYTES = 12_000
 # An action may differ from Python's by this share of its size in double precision, and of its range in single.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 0.04
 _LONGEST_NAME = 64
@@ -64,7 +64,7 @@ def export(engine: Engine, folder: PathLike, name: str, *, single: bool) -> dict
         "constant_bytes": sum(len(each) * (real_bytes if each.dtype == np.float64 else 4) for each in arrays.values()),
         "memory_bytes": 24 + real_bytes * (1 + len(ratios) + len(engine.low) + source.kept + source.work),
         "multiply_adds": int(source.multiply_adds),
-    } | ({"instructions": int(_INSTRUCTIONS_PER_MULTIPLY_ADD * source.multiply_adds)} if single else {})
+    } | ({"instructions": int(source.instructions_per_multiply_add * source.multiply_adds)} if single else {})
     states = certificate.state_names[: len(sensors.error)] + certificate.disturbance_names
     code = [
         '/* Written by safe-shield: see shield.h. */\n#include "shield.h"\n',
