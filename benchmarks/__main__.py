@@ -11,6 +11,7 @@ _SWEEP = "sweep --algorithms ppo_robot --seeds 3 --output runs/robots --plants"
 COMMANDS = {
     "robots": f"{_SWEEP} HalfCheetah Hopper Swimmer Ant BallCircle --arms limits lagrangian",
     "falls": f"{_SWEEP} HopperFalls --arms limits unshielded",
+    "long_run": f"{_SWEEP} FastCheetah --arms limits --seeds 1 --steps 1000000 --output runs/long_run",
     "pushed_robots": "reach.pushed_robots",
     "clean_plants": "safety.clean_plants",
     "true_risk": "safety.true_risk --data-sets 3",
@@ -23,7 +24,6 @@ COMMANDS = {
     "outside_envs": "reach.outside_envs --steps 10000",
     "teleoperation": "reach.teleoperation",
     "log_length": "reach.log_length",
-    "advice": "reach.advice",
     "real_logs": "reach.real_logs {logs}",
     "gentle_start": "safety.gentle_start --seeds 3 --longer 0",
     "speed": "cost.speed",

@@ -7,6 +7,7 @@ from hypothesis import HealthCheck, settings
 
 from safe_shield.runtime import compiled
 from safe_shield.training import experiment
+from tests import support
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -34,3 +35,15 @@ def any_kernel(request, monkeypatch):
             return type(shield)(shield.certificate)
 
     return rebuild
+
+
+@pytest.fixture(autouse=True, scope="session")
+def shared_folder(tmp_path_factory):
+    if "PYTEST_XDIST_WORKER" in os.environ:
+        support.SHARED_FOLDER.append(tmp_path_factory.getbasetemp().parent)
+
+
+@pytest.fixture(autouse=True)
+def fresh_ledgers():
+    for shield in support.CACHED_SHIELDS:
+        shield.ledger.refits_tried = shield.ledger.steps = shield.ledger.surprises = 0

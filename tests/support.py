@@ -1,9 +1,12 @@
 """Plants and data for the tests, simulated without the library."""
 
+import os
 from dataclasses import dataclass, field
 from functools import cache
+from hashlib import sha256
 from pathlib import Path
 
+import cloudpickle
 import gymnasium as gym
 import numpy as np
 
@@ -16,8 +19,36 @@ from benchmarks.rigs import Rig
 ROOT = Path(__file__).parents[1]
 FIXTURES = ROOT / "tests" / "fixtures"
 DI = "DoubleIntegrator"
+# The project's own -O3 comes last and wins, but these still halve the time of a build.
+QUICK_BUILD = {"CFLAGS": "-g0 -fno-inline -fno-tree-vectorize -fno-unswitch-loops -fno-peel-loops"}
+# conftest.py puts a folder here that all workers of a run share, and clears what each test's loops told the shields.
+SHARED_FOLDER, CACHED_SHIELDS = [], []
 
-shield_of = cache(standard_shield)
+
+def once(function):
+    """Cache a slow result, also for the other workers of this run."""
+
+    def fetch(*arguments, **settings):
+        if not SHARED_FOLDER:
+            return function(*arguments, **settings)
+        path = SHARED_FOLDER[0] / sha256(repr((function.__qualname__, arguments, settings)).encode()).hexdigest()
+        if path.exists():
+            return cloudpickle.loads(path.read_bytes())
+        result, partial = function(*arguments, **settings), path.with_suffix(f".{os.getpid()}")
+        partial.write_bytes(cloudpickle.dumps(result))
+        partial.replace(path)
+        return result
+
+    @cache
+    def cached(*arguments, **settings):
+        result = fetch(*arguments, **settings)
+        CACHED_SHIELDS.append(result[-1] if isinstance(result, tuple) else result)
+        return result
+
+    return cached
+
+
+shield_of = once(standard_shield)
 
 
 def box(*halves):
@@ -79,20 +110,20 @@ def true_plant(name):
     return Plant(truth.model.A, truth.model.B, truth.noise_std, truth.model.offset)
 
 
-@cache
+@once
 def two_input_shield():
     """A grown set, with states where only a solver finds a safe action."""
     return quiet_shield(TWO_INPUTS.log(1500, episode=8), box(1, 1), box(1, 1))
 
 
-@cache
+@once
 def paper_shield():
     """Its limits lie far beyond any log, so only the word that it is linear gives a proved polytope."""
     env, truth = make("Paper")
     return quiet_shield(ss.collect(env, 2000, seed=0), truth.safe_set, env.action_space, linear=True)
 
 
-@cache
+@once
 def held_shield():
     """The second input never moved from 0.25."""
     data = Plant([[0.95, 0.1], [0, 0.9]], [[0.1, 0.02], [0.15, 0.05]], 0.002).log(
@@ -140,7 +171,7 @@ def lag_rig(**settings):
     return Rig(**plant | {"sensor": 0.005, "rows": 4000, "hold": 5, "push": 0.7, "settle": 100} | settings)
 
 
-@cache
+@once
 def plan_shield(kind="proved"):
     """Return a rig and its plan shield."""
     rig, settings = lag_rig(), {}
@@ -190,14 +221,14 @@ class Room(gym.Env):
 ROOM_LIMITS = box(1, np.inf)
 
 
-@cache
+@once
 def room_shield(levels=0, rate=None):
     env = Room(levels)
     data = ss.collect(env, 5000, seed=0, disturbance=[1])
     return quiet_shield(data, ROOM_LIMITS, env.action_space, disturbance_set=box(1), disturbance_rate=rate)
 
 
-@cache
+@once
 def curved_shield(name):
     plant = (BUILT_IN | OTHERS)[name]
     return plant, quiet_shield(plant.log(0), *plant.sets())

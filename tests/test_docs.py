@@ -26,6 +26,9 @@ def short_training(tmp_path, monkeypatch):
     for kind in (OnPolicyAlgorithm, OffPolicyAlgorithm, MaskablePPO):
 
         def learn(self, total_timesteps, *arguments, original=kind.learn, **settings):
+            if getattr(self, "n_steps", 0) > 256:
+                self.n_steps = 256
+                self._setup_model()
             return original(self, min(total_timesteps, 256), *arguments, **settings)
 
         monkeypatch.setattr(kind, "learn", learn)

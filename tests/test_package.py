@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from tests.support import ROOT
+from tests.support import QUICK_BUILD, ROOT
 
 # Each row imports only from the rows above it.
 ROWS = [
@@ -66,7 +66,7 @@ def test_an_install_runs_compare_outside_the_checkout(tmp_path, route):
         ROOT, source, ignore=shutil.ignore_patterns(".*", "build", "runs", "*.so", "*.egg-info", "__pycache__")
     )
     if route == "wheel":
-        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source)
+        run(*pip, "wheel", "--no-deps", "--wheel-dir", tmp_path, source, env=os.environ | QUICK_BUILD)
         run(*pip, "install", "--no-deps", "--target", site, *tmp_path.glob("*.whl"))
     else:
         for command in (["init"], ["add", "."], ["-c", "user.name=test", "-c", "user.email=", "commit", "-m", "Test"]):

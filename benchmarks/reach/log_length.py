@@ -26,6 +26,6 @@ def trial(case: tuple[int, int]) -> dict[str, Any]:
 
 
 if __name__ == "__main__":
-    table = in_parallel(trial, [(seed, (600, 1500, 3000)[seed % 3]) for seed in range(100, 140)], resume="log_length")
+    table = in_parallel(trial, [(seed, (600, 1500, 3000)[seed % 3]) for seed in range(200, 240)], resume="log_length")
     publish(table, "log_length")
     print(f"{table.ratio.between(0.5, 2).sum()} of {table.ratio.count()} are within a factor of two.")

@@ -44,7 +44,10 @@ def trial(path: Path) -> dict[str, Any]:
     row["seconds"] = time.perf_counter() - start
     found = audit(shield, data[cut:])
     row |= {"grade": shield.certificate.grade, "risk": shield.certificate.risk, "verdict": found.verdict}
-    return row | {"exceeded": found.exceeded[found.errors.covered].mean(), "unchanged": 1 - found.changed.mean()}
+    return row | {
+        "exceeded": pd.Series(found.exceeded[found.errors.covered]).mean(),
+        "unchanged": 1 - found.changed.mean(),
+    }
 
 
 if __name__ == "__main__":

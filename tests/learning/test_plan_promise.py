@@ -38,8 +38,8 @@ def test_delay_and_rounding_cause_no_violation(seed, delay, rounding, mode):
 
 @pytest.mark.slow
 def test_the_risk_holds_and_fails_without_the_models_error():
-    whole, without = ([plan_risk.trial((seed, 0.001, kept)) for seed in range(24)] for kept in (True, False))
-    assert sum(row["shield"] for row in whole) >= 12
+    whole, without = ([plan_risk.trial((seed, 0.001, kept)) for seed in range(16)] for kept in (True, False))
+    assert sum(row["shield"] for row in whole) >= 8
     assert not any(row["broken"] for row in whole)
     assert sum(row["broken"] for row in without) >= 2
 

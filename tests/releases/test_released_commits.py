@@ -18,7 +18,7 @@ import pytest
 import safe_shield as ss
 from safe_shield.cli.main import build_parser
 from tests.releases import program
-from tests.support import ROOT, drive
+from tests.support import QUICK_BUILD, ROOT, drive
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")]
 FIRST, SECOND = "f430a1c", "157bfaf"
@@ -69,7 +69,7 @@ def run_release(commit, tmp_path):
     with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
         files.extractall(tmp_path / "source", filter="data")
     install = ["-m", "pip", "-q", "install", "--no-deps", "--target", tmp_path / "site", tmp_path / "source"]
-    subprocess.run([sys.executable, *install], check=True, env=os.environ | {"CFLAGS": "-O0"})
+    subprocess.run([sys.executable, *install], check=True, env=os.environ | QUICK_BUILD)
     settings = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}, "check": True}
     subprocess.run([sys.executable, program.__file__, tmp_path], **settings)
     listing = [sys.executable, "-c", LIST_THE_INTERFACE]

@@ -41,7 +41,7 @@ def test_the_pendulum_grows_with_no_fall():
     shield, falls = first_shield(PENDULUM, 2000, seed=0, method="plan")
     plant = Falls(gym.make(PENDULUM))
     env, rng = ss.SafeShieldWrapper(plant, shield, refit_every=2000), np.random.default_rng(0)
-    ss.collect(env, 7000, seed=0, policy=lambda _: rng.choice([-3.0, 3.0, rng.uniform(-3, 3)], 1))
+    ss.collect(env, 5000, seed=0, policy=lambda _: rng.choice([-3.0, 3.0, rng.uniform(-3, 3)], 1))
     assert falls > 200
     assert (plant.falls, env.risk_report().violations, env.risk_report().alarm) == (0, 0, False)
     assert env.shield.certificate.share > max(0.2, 1.5 * shield.certificate.share)

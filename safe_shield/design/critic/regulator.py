@@ -35,10 +35,10 @@ def regulator(states: Array, actions: Array, next_states: Array, margins: Array)
         return None
     change, outputs = _sparse_fit(*motion, n), _sparse_fit(*readout, n)
     A, B = np.split(np.vstack([change.T, np.zeros(len(change))]), [n + 1], axis=1)
-    A, matters = A + np.eye(n + 1), outputs.any(axis=1)
+    A, matters = A + np.eye(n + 1), np.abs(outputs).sum(axis=1) > 0
     for _ in range(n):
-        matters = A[matters].any(axis=0)
-    cost = to_go = outputs @ outputs.T + _STATE_COST / n * np.diag([*matters[:n], 0.0])
+        matters = np.abs(A[matters]).sum(axis=0) > 0
+    cost = to_go = outputs @ outputs.T + _STATE_COST / n * np.diag(np.append(matters[:n], 0.0))
     for _ in range(_HORIZON):
         gain = np.linalg.solve(_ACTION_COST * np.eye(B.shape[1]) + B.T @ to_go @ B, B.T @ to_go @ A)
         to_go = cost + _ACTION_COST * gain.T @ gain + (A - B @ gain).T @ to_go @ (A - B @ gain)

@@ -6,6 +6,8 @@ from safe_shield.models.plan.measured_errors import rate_bound
 
 # Advice aims at the first of these risks that is at most half of the present one.
 _AIMS = (1e-2, 1e-3, 1e-4)
+# A longer log more often shows its errors to last longer than shorter, which raises the risk.
+_SPARE_ROWS = 1.1
 
 
 @dataclass(frozen=True)
@@ -43,4 +45,4 @@ def longer_log(risk: float, rows: int) -> tuple[float, int] | None:
     """Return a lower risk, and the rows that it needs in all. Margins follow the largest errors, so the misses stay
     few as a log grows, and the risk falls in proportion."""
     aim = next((aim for aim in _AIMS if aim <= risk / 2), None)
-    return None if aim is None else (aim, int(float(f"{rows * risk / aim:.2g}")))
+    return None if aim is None else (aim, int(float(f"{_SPARE_ROWS * rows * risk / aim:.2g}")))

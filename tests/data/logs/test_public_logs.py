@@ -4,6 +4,7 @@ import pytest
 
 import safe_shield as ss
 from benchmarks.reach import real_logs
+from safe_shield.learning import advice
 from safe_shield.models.excitation import smooth_inputs
 from safe_shield.supervision.audit import audit
 from tests.support import ROOT
@@ -32,12 +33,20 @@ def test_tanks_keep_empirical_margins_in_their_second_half():
     assert found.exceeded[found.errors.covered].mean() < 0.01
 
 
+@pytest.fixture
+def cause_alone(monkeypatch):
+    """Leave the slow search for remedies to the tests of advice."""
+    monkeypatch.setattr(advice, "_WORK", 0)
+
+
+@pytest.mark.usefixtures("cause_alone")
 def test_the_constant_input_is_named():
     data = ss.load_transitions(LOGS / "tclab_sine_dowling.csv", states=["T1", "T2"], actions=["Q1", "Q2"], time="Time")
     with pytest.raises(ss.InfeasibleError, match="never moved Q2"):
         ss.learn_shield(data, *LAB_LIMITS, method="polytope")
 
 
+@pytest.mark.usefixtures("cause_alone")
 def test_hidden_states_are_suspected():
     states, actions = ["Temperature 1", "Temperature 2"], ["Heater 1", "Heater 2"]
     data = ss.load_transitions(LOGS / "tclab_mimo_3s.csv", states=states, actions=actions, time="Time")
