@@ -35,10 +35,10 @@ def quiet_shield(*arguments: Any, **settings: Any) -> ss.Shield:
         return ss.learn_shield(*arguments, **settings)
 
 
-def standard_shield(plant: str, seed: int = 0, samples: int = 2000) -> ss.Shield:
-    """Return the shield of a built-in plant from random steps, with default settings."""
+def standard_shield(plant: str, seed: int = 0, samples: int = 2000, method: str = "auto") -> ss.Shield:
+    """Return the shield of a built-in plant from random steps."""
     env, truth = make(plant)
-    return quiet_shield(ss.collect(env, samples, seed=seed), truth.safe_set, env.action_space)
+    return quiet_shield(ss.collect(env, samples, seed=seed), truth.safe_set, env.action_space, method=method)
 
 
 def seconds(function: Callable[[], Any], repeats: int = 1) -> float:

@@ -29,7 +29,7 @@ Job = tuple[Callable[[], Any], int]
 def workload(shield: ss.Shield, plant: str) -> tuple[np.ndarray, np.ndarray]:
     """Return states that a random agent visits, with proposals up to a quarter of the range past the limits."""
     env = ss.SafeShieldWrapper(make(plant)[0], shield)
-    visited = ss.collect(env, BATCH, seed=0).states
+    visited = np.ascontiguousarray(ss.collect(env, BATCH, seed=0).states)
     low, high = shield.action_set.bounds()
     proposals = np.random.default_rng(0).uniform(low - (high - low) / 4, high + (high - low) / 4, (BATCH, len(low)))
     return np.where(shield.certified_set.contains(visited)[:, None], visited, shield.equilibrium), proposals
@@ -93,7 +93,7 @@ def jobs(shield: ss.Shield, states: np.ndarray, proposals: np.ndarray) -> dict[s
 
 def measure(plant: str) -> dict[str, Any]:
     """Time the contenders in turn, so that a busy moment hits all of them, and keep each one's best round."""
-    shield = standard_shield(plant)
+    shield = standard_shield(plant, method="polytope")
     states, proposals = workload(shield, plant)
     contenders = jobs(shield, states, proposals)
     answers = {name: np.array(job()) for name, (job, _) in contenders.items()}

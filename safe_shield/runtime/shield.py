@@ -140,9 +140,11 @@ class Shield:
         """
         try:
             out = empty_like(action)
-            plain = type(state) is not MaskedArray and type(out) is not MaskedArray
-            if plain and 0 <= self._shortcuts[mode](state, action, out) <= CHANGED:
-                return out
+            if type(state) is not MaskedArray and type(out) is not MaskedArray:
+                if (code := (shortcut := self._shortcuts[mode])(state, action, out)) < 0:  # A list, or a row of a log.
+                    code = shortcut(np.ascontiguousarray(state), np.ascontiguousarray(action), out)
+                if 0 <= code <= CHANGED:
+                    return out
         except (KeyError, TypeError, ValueError):
             pass  # Whatever the shortcut cannot take, `decide` converts or explains.
         decision, outside = self._decide(state, action, mode)

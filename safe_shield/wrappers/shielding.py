@@ -200,7 +200,9 @@ class Shielding(Supervised):
         if proposals.size != count * self._width:
             shape = self._action_shape if count == 1 else (count, *self._action_shape)
             raise ValueError(f"expected an action of shape {shape}, got {proposals.shape}")
-        proposals = as_proposals(proposals.reshape(count, self._width), count, self._width)
+        if count > 1 or proposals.ndim != 1:
+            proposals = proposals.reshape(count, self._width)
+        proposals = as_proposals(proposals, count, self._width)
         return proposals, self._supervisor.act(
             proposals, self._action_type, self._own_masks() if self._masked else None
         )
@@ -212,8 +214,9 @@ class Shielding(Supervised):
 
     def _info(self, inner: dict[str, Any], code: int, applied: Array, charge: float = 0.0) -> dict[str, Any]:
         """Return the env's `info` with the shield's entries. The env's own `cost` is kept."""
-        info = {**inner, **FLAGS[code], "shield_alarm": self._supervisor.alarm.fired}
-        info["shield_action"] = applied.reshape(self._action_shape)
+        shape, info = self._action_shape, {**inner, **FLAGS[code]}
+        info["shield_alarm"] = self._supervisor.alarm.fired
+        info["shield_action"] = applied if applied.shape == shape else applied.reshape(shape)
         if self._penalty or self._price:
             info["shield_penalty"] = charge
         if "cost" in inner:

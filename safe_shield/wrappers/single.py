@@ -128,18 +128,20 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
                 setattr(self, name, vars(monitor).pop(name))
         self._supervisor.refit_if_due()
         proposal, applied = self._filter(action, 1)
-        given = applied.reshape(self._action_shape).copy()[()]
+        shaped = applied.reshape(self._action_shape)
+        given = shaped.copy() if self._action_shape else shaped[()]
         observation, reward, terminated, truncated, info = five_values(self.env.step(given))
         self._ended, states = terminated or truncated, self._picker.one(observation, info)[None]
         if self._tracks:
             code = self._supervisor.observe(states, None, [Outcome(observation, info, terminated, self._ended)])[0]
             truncated = True if len(self._supervisor.stopping) else truncated
-            self._reprice([float(reward)], [code])
+            if self._supervisor.learning:
+                self._reprice([float(reward)], [code])
         else:
             code = self._supervisor.observe(states)[0]
         charge = self._charge(proposal[0], applied[0]) if self._penalty and code & CHANGED else 0.0
         reward = float(reward) - charge if charge else reward
-        return observation, reward, terminated, truncated, self._info(info, code, applied, charge)
+        return observation, reward, terminated, truncated, self._info(info, code, shaped, charge)
 
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, as sb3-contrib's MaskablePPO expects."""

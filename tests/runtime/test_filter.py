@@ -183,6 +183,16 @@ def test_arrays_with_a_marked_byte_order_or_no_alignment(marked):
         assert (decision.action.tolist(), decision[1:]) == (expected.action.tolist(), expected[1:])
 
 
+@pytest.mark.parametrize("mode", ["blend", "project"])
+def test_a_row_of_a_log_or_a_list_goes_straight_to_the_kernel(monkeypatch, mode):
+    shield, log = shield_of(DI), ss.Transitions([[0.9, 0.3]] * 3, [[1.0]] * 3, [[0.9, 0.3]] * 3)
+    expected = shield.decide([0.9, 0.3], [1.0], mode)
+    monkeypatch.delattr(ss.Shield, "_decide")
+    assert expected.intervened
+    for state, action in ((log.states[0], log.actions[0]), ([0.9, 0.3], [1.0])):
+        np.testing.assert_array_equal(shield.filter(state, action, mode), expected.action)
+
+
 def test_inputs_in_any_form():
     shield, expected = shield_of(DI), shield_of(DI).filter(np.array([0.9, 0.3]), np.array([1.0]))
     strided = np.array([[0.9, 9, 0.3]] * 2)[:, ::2]

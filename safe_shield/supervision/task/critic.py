@@ -47,6 +47,7 @@ class Critic:
 
     states: Array
     excess: Array
+    margins: int  # The number of sides of limits that the networks take.
 
     def __init__(
         self,
@@ -83,11 +84,6 @@ class Critic:
             earlier, self._steps = self.states, []
             self._use(self._untrained(states, margins))
             self.states = earlier if sizes[0] == states else self.states
-
-    @property
-    def margins(self) -> int:
-        """The number of sides of limits that the networks take."""
-        return len(self._filter.networks.units)
 
     def start(self, row: int, state: Array, excess: list[float] | None) -> None:
         """Begin an episode."""
@@ -179,7 +175,8 @@ class Critic:
     def _use(self, networks: Networks) -> None:
         self._filter = CriticFilter(networks, self.settings, self._low, self._high, has_events=self._has_events)
         self.states = np.full((self._count, len(networks.offset)), np.nan)
-        self.excess = np.full((self._count, len(networks.units) or 1), np.nan)
+        self.margins = len(networks.units)
+        self.excess = np.full((self._count, self.margins or 1), np.nan)
 
     def _take_rows(self) -> tuple[Array, Array, Array]:
         """Return the kept steps as rows for the replay, with their notes and their ages within their episodes."""

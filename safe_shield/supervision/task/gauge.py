@@ -27,6 +27,7 @@ class Gauge:
     def __init__(self, limits: tuple[TaskLimit, ...]) -> None:
         self._parts = [each for each in limits if not isinstance(each, str)]
         self.cost, self.falls = "cost" in limits, "terminated" in limits
+        self.has_events = self.cost or self.falls
         # For each `Limit`, once the length of its value is known: the entry, the sign and the bound of each side.
         self._sides: dict[int, tuple[int, list[tuple[int, float, float]]]] = {}
 
@@ -62,7 +63,8 @@ class Gauge:
                 raise ValueError(
                     f"{limit} gave {length} values at first, and now {len(values)}; it must keep its length"
                 )
-            found += [sign * values[entry] - bound for entry, sign, bound in sides]
+            for entry, sign, bound in sides:
+                found.append(sign * values[entry] - bound)
         return found
 
     def excess_at_start(self, state: Array, outcome: Outcome) -> list[float] | None:

@@ -26,7 +26,7 @@ from safe_shield.models.critic.tracking import Tally
 from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED, VIOLATION
 from safe_shield.runtime.critic.filter import resting_action
-from safe_shield.runtime.critic.numpy_kernel import NOTES
+from safe_shield.runtime.critic.numpy_kernel import CODE, NOTES
 from safe_shield.runtime.shield import MODES, Shield
 from safe_shield.supervision.alarm import Alarm
 from safe_shield.supervision.gentle.start import default_request
@@ -38,6 +38,7 @@ from safe_shield.supervision.task.model_search import MOST_ENVS, MOST_SIGNALS, M
 
 # A shield that was found takes over once it covers the plants, or at the latest after so many steps.
 _LONGEST_HANDOVER = 300
+_is_positive = (0.0).__lt__
 
 
 def stored_limits(certificate: CriticCertificate) -> tuple[TaskLimit, ...]:
@@ -203,22 +204,24 @@ class TaskSupervisor:
         """Take what followed `act`, and return each step's code. Rows not `active` did not step."""
         if self._model is not None:
             return self._model.observe(np.ascontiguousarray(outputs[:, : self._model.shield.safe_set.dim]), active)
-        codes, excess, facts, critic = [], [], [], self._critic
-        for row, (outcome, noted) in enumerate(zip(outcomes, self._notes[:, 0].tolist(), strict=True)):
-            code, own, event = int(noted), None, False
+        codes, facts, critic, gauge = [], [], self._critic, self.gauge
+        excess: list[float] = []
+        for row, outcome in enumerate(outcomes):
+            code, own, event = int(self._notes.item(row, CODE)), None, False
             if stepped := active is None or active[row]:
-                own, event = self.gauge.excess(outputs[row], outcome), self.gauge.event(outcome)
+                own, event = gauge.excess(outputs[row], outcome), gauge.has_events and gauge.event(outcome)
                 if len(own) != critic.margins:
                     critic.fit_sizes(outputs.shape[1], len(own))
-                code |= VIOLATION * (event or any(each > 0 for each in own))
+                    excess = [math.nan] * (row * (critic.margins or 1))
+                if event or any(map(_is_positive, own)):
+                    code |= VIOLATION
                 self._count_step(row, code)
             codes.append(code)
-            excess.append(own)
+            excess += own if own and not math.isnan(sum(own)) else [math.nan] * (critic.margins or 1)
             if self.learning:
                 ending = TERMINATED if outcome.terminated else HIDDEN if outcome.observation is None else GOES_ON
                 facts.append((event, ending, stepped))
-        unknown = [math.nan] * (critic.margins or 1)
-        found = np.array([own if own and not math.isnan(sum(own)) else unknown for own in excess])
+        found = np.array(excess).reshape(self._count, -1)
         if self.learning:
             critic.remember(self._actions.copy(), self._notes, outputs, found, facts)
         critic.advance(outputs, found)
