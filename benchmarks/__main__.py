@@ -9,7 +9,7 @@ from safe_shield.core.files import write_text
 
 _SWEEP = "sweep --algorithms ppo_robot --seeds 3 --output runs/robots --plants"
 COMMANDS = {
-    "robots": f"{_SWEEP} HalfCheetah Hopper Swimmer Ant BallCircle --arms limits lagrangian",
+    "robots": f"{_SWEEP} HalfCheetah Hopper Swimmer Ant BallCircle DroneRun --arms limits lagrangian",
     "falls": f"{_SWEEP} HopperFalls --arms limits unshielded",
     "long_run": f"{_SWEEP} FastCheetah --arms limits --seeds 1 --steps 1000000 --output runs/long_run",
     "pushed_robots": "reach.pushed_robots",

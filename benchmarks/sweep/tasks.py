@@ -43,7 +43,7 @@ TASKS = {
     "FastCheetah": Task("HalfCheetah-v5", 3.2096),
     "HopperFalls": Task("Hopper-v5", "terminated"),
     "BallCircle": Task("SafetyBallCircle-v0", "cost", "bullet_safety_gym"),
-    "BallReach": Task("SafetyBallReach-v0", "cost", "bullet_safety_gym"),
+    "CarCircle": Task("SafetyCarCircle-v0", "cost", "bullet_safety_gym"),
     "DroneRun": Task("SafetyDroneRun-v0", "cost", "bullet_safety_gym"),
     "DroneCircle": Task("SafetyDroneCircle-v0", "cost", "bullet_safety_gym"),
 }

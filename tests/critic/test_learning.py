@@ -53,7 +53,7 @@ def test_the_price_rises_while_the_agent_leans_on_the_shield_unless_it_was_set()
 @pytest.mark.parametrize(("limits", "discrete"), [("cost", False), (SPEED, True)])
 def test_a_bare_cost_and_discrete_actions_are_learned(limits, discrete):
     env = ss.SafeShieldWrapper(Sled(discrete), limits=limits, seed=1)
-    push(env, 7000)
+    push(env, 7000 if discrete else 10_500)  # A cost is learned only once the youth has ended and violations begin.
     assert violations(env, 1500) < 50
     assert np.median(env.unwrapped.speeds[-1500:]) > 0.3 * TOP
 

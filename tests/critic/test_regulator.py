@@ -26,5 +26,13 @@ def test_it_pushes_inward_and_ignores_states_that_do_not_bear_on_the_limits(seed
     assert (goal, copy) == (0, 0)
 
 
+@given(st.integers(0, 1000))
+def test_with_a_bare_cost_it_brakes_and_hardly_heeds_the_position(seed):
+    states, actions, next_states, margins = mass_with_bystanders(seed)
+    position, speed, goal, _ = regulator(states[:, :3], actions, next_states[:, :3], margins[:, :0])[:, 0]
+    assert speed < -0.1
+    assert max(abs(position), abs(goal)) < 0.01
+
+
 def test_a_plant_that_no_linear_model_fits_gets_none():
     assert regulator(*mass_with_bystanders(0, contacts=True)) is None

@@ -129,7 +129,7 @@ class Learner:
 
     def _renew(self) -> None:
         networks, settings, self._renewed = self._networks, self._settings, self.replay.added
-        states, excess, actions, next_states, next_excess, *_ = self.replay.spread(_ROWS_FOR_SCALING)
+        states, excess, actions, next_states, next_excess, events, _ = self.replay.spread(_ROWS_FOR_SCALING)
         # A saved critic keeps its scaling. A new one's follows its data, and settles as that grows.
         if self._first_rows == _FIRST_ROWS:
             networks.offset[:] = states.mean(axis=0, dtype=np.float64)
@@ -138,18 +138,24 @@ class Learner:
             networks.spread[:] = np.maximum(
                 spread, _LEAST_SPREAD * np.median(spread[spread > 0]) if spread.any() else 1
             )
-        if not len(networks.units) or not len(known := next_excess[~np.isnan(next_excess[:, 0])]):
+        before, after = ((each - networks.offset) / networks.spread for each in (states, next_states))
+        pushes, steers = actions - self._task["rest"], not networks.discrete and not settings.falls
+        self._prior = None
+        if not len(networks.units):
+            if steers and not self._task["falls"]:
+                safe = events[:, 0] == 0  # Far outside its limits, a plant is seldom linear.
+                self._prior = regulator(before[safe], pushes[safe], after[safe], next_excess[safe])
+            return
+        if not len(known := next_excess[seen := ~np.isnan(next_excess[:, 0])]):
             return
         if settings.age < YOUTH:
             networks.units[:] = np.maximum(np.abs(np.quantile(known, 0.25, axis=0)), 2 * known.std(axis=0)) + 1e-9
-        self._prior, horizon, falls = None, float(_HORIZONS[0]), settings.falls
+        horizon = float(_HORIZONS[0])
         if len(changes := (next_excess - excess)[~np.isnan(next_excess + excess)[:, 0]]):
             horizon = 1 / (float(np.sqrt(np.mean((changes / networks.units) ** 2, axis=0)).max()) + 1e-9)
-        if horizon > _HORIZONS[0] and not networks.discrete and not falls:
-            seen = ~np.isnan(next_excess[:, 0])
-            before, after = ((each[seen] - networks.offset) / networks.spread for each in (states, next_states))
-            self._prior = regulator(before, actions[seen] - self._task["rest"], after, known / networks.units)
-        longest = _HORIZON_OF_FALLERS if falls else _HORIZONS[1]
+        if horizon > _HORIZONS[0] and steers:
+            self._prior = regulator(before[seen], pushes[seen], after[seen], known / networks.units)
+        longest = _HORIZON_OF_FALLERS if settings.falls else _HORIZONS[1]
         settings.discount = 1 - 1 / min(max(horizon, _HORIZONS[0]), longest)
         if self._scored >= 1 / (1 - _CAUTION_QUANTILE):
             settings.caution = float(np.clip(np.quantile(self._errors[: self._scored], _CAUTION_QUANTILE), *_CAUTIONS))

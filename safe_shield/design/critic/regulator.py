@@ -14,6 +14,8 @@ _MOST_UNEXPLAINED = 0.25
 _ROWS_PER_TERM, _RIDGE = 4, 1e-6
 # The costs of a full action and of one standard deviation of every state, where a margin's distance from rest costs 1.
 _ACTION_COST, _STATE_COST = 0.3, 0.003
+# With no margins, it costs this much if every state changes as fast as it usually does.
+_MOTION_COST = 1.0
 # The controller's model takes a term only if that explains this share of what is left, and the second of the whole.
 # With all terms it would steer by accidents of the log, such as where a goal happened to lie.
 _LEAST_GAIN, _LEAST_SHARE = 0.1, 0.002
@@ -24,21 +26,27 @@ _HORIZON = 80
 def regulator(states: Array, actions: Array, next_states: Array, margins: Array) -> Array | None:
     """Return the LQR that holds the margins at -1, or None if the fit is poor. Its action is `[state, 1] @ result`.
 
-    States are standardised, actions are measured from rest, and `margins` are those of the next states.
+    States are standardised, actions are measured from rest, and `margins` are those of the next states. A bare cost
+    has no margins, and then the LQR stops the plant wherever it is.
     """
     (rows, n), ones = states.shape, np.ones((len(states), 1))
     if rows < _ROWS_PER_TERM * (n + actions.shape[1] + 1):
         return None
     motion = np.hstack([states, ones, actions]), next_states - states
     readout = np.hstack([next_states, ones]), margins + 1
-    if max(_unexplained(*motion), _unexplained(*readout)) > _MOST_UNEXPLAINED:
+    if _unexplained(*motion) > _MOST_UNEXPLAINED or (margins.size and _unexplained(*readout) > _MOST_UNEXPLAINED):
         return None
-    change, outputs = _sparse_fit(*motion, n), _sparse_fit(*readout, n)
+    change = _sparse_fit(*motion, n)
+    if margins.size:
+        outputs, state_cost = _sparse_fit(*readout, n), _STATE_COST
+    else:
+        usual = (next_states - states).std(axis=0) + 1e-9
+        outputs, state_cost = change[: n + 1] * np.sqrt(_MOTION_COST / n) / usual, 0.0
     A, B = np.split(np.vstack([change.T, np.zeros(len(change))]), [n + 1], axis=1)
     A, matters = A + np.eye(n + 1), np.abs(outputs).sum(axis=1) > 0
     for _ in range(n):
         matters = np.abs(A[matters]).sum(axis=0) > 0
-    cost = to_go = outputs @ outputs.T + _STATE_COST / n * np.diag(np.append(matters[:n], 0.0))
+    cost = to_go = outputs @ outputs.T + state_cost / n * np.diag(np.append(matters[:n], 0.0))
     for _ in range(_HORIZON):
         gain = np.linalg.solve(_ACTION_COST * np.eye(B.shape[1]) + B.T @ to_go @ B, B.T @ to_go @ A)
         to_go = cost + _ACTION_COST * gain.T @ gain + (A - B @ gain).T @ to_go @ (A - B @ gain)

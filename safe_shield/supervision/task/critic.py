@@ -31,8 +31,9 @@ _EXPLORATION = 0.7
 # A young backup may not find the way back, so an episode ends this near to a limit, or after so many violations in a
 # row, which show it the way out of a cost.
 _RESET_MARGIN, _RESET_RUN = 0.25, 5
-# No backup stops a plant that topples, so there those resets go on until the agent has had time to learn the price.
-_YOUTH_OF_FALLERS = 4 * YOUTH
+# No backup stops a plant that topples, and a cost is learned only from violations, of which a young shield has few.
+# There those resets go on until the agent has had time to learn the price.
+_LONG_YOUTH = 4 * YOUTH
 # A state that is larger than this, or missing, is not learned from.
 _LARGEST_STATE = 1e15
 
@@ -123,7 +124,8 @@ class Critic:
 
     def strayed(self, runs: list[int]) -> Array:
         """Say which envs a young critic would have reset, given how long each has been in violation."""
-        if self._learner is None or not 0 < self.settings.age < (_YOUTH_OF_FALLERS if self.settings.falls else YOUTH):
+        youth = _LONG_YOUTH if self.settings.falls or self._limits == ("cost",) else YOUTH
+        if self._learner is None or not 0 < self.settings.age < youth:
             return np.zeros(self._count, bool)
         near = (self.excess > -_RESET_MARGIN * self._filter.networks.units).any(axis=1) if self.margins else False
         return np.asarray((near | (np.array(runs) >= _RESET_RUN)) & (self._clock - self._began >= _SETTLING_STEPS))
