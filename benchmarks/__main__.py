@@ -11,7 +11,8 @@ _SWEEP = "sweep --algorithms ppo_robot --seeds 3 --output runs/robots --plants"
 COMMANDS = {
     "robots": f"{_SWEEP} HalfCheetah Hopper Swimmer Ant BallCircle DroneRun --arms limits lagrangian",
     "falls": f"{_SWEEP} HopperFalls --arms limits unshielded",
-    "long_run": f"{_SWEEP} FastCheetah --arms limits --seeds 1 --steps 1000000 --output runs/long_run",
+    "training_time": f"{_SWEEP} HalfCheetah --arms limits unshielded --seeds 1 --output runs/training_time",
+    "long_run": f"{_SWEEP} FastCheetah --arms limits unshielded --seeds 1 --steps 1000000 --output runs/long_run",
     "pushed_robots": "reach.pushed_robots",
     "clean_plants": "safety.clean_plants",
     "true_risk": "safety.true_risk --data-sets 3",

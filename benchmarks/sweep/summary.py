@@ -54,13 +54,13 @@ def plot(summary: pd.DataFrame, path: Path) -> None:
 
 
 def report(runs: pd.DataFrame, folder: Path) -> None:
-    """Write `runs.csv`, `summary.csv` and `sweep.png`, and print the returns and violations."""
+    """Write `runs.csv`, `summary.csv` and `sweep.png`, and print each metric."""
     write_text(folder / "runs.csv", runs.to_csv(index=False, float_format="%.7g"))
     if (done := runs[runs.error == ""]).empty:
         return
     summary = summarise(done)
     write_text(folder / "summary.csv", summary.to_csv(index=False, float_format="%.4g"))
     plot(summary, folder / "sweep.png")
-    for metric in METRICS[:3]:
+    for metric in METRICS:
         table = summary[summary.metric == metric].pivot_table("iqm", ["plant", "algorithm"], "arm", sort=False)
         print(f"\n{metric} (interquartile mean)\n{table.round(1)}")
