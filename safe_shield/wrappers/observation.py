@@ -94,7 +94,7 @@ class StatePicker(Picker):
     def one(self, observation: Any, info: Any = None) -> Array:
         """Return the state and the disturbances in one observation, as a new vector."""
         if self.spec is self.disturbance is None and type(observation) is np.ndarray and observation.dtype.kind == "f":
-            return observation.astype(np.float64).ravel()  # The usual case, in a third of the time.
+            return observation.astype(np.float64).ravel()  # The usual case, which needs no checks.
         state = super().one(observation, info)
         if self.disturbance is None:
             return state

@@ -135,8 +135,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         if self._tracks:
             code = self._supervisor.observe(states, None, [Outcome(observation, info, terminated, self._ended)])[0]
             truncated = True if len(self._supervisor.stopping) else truncated
-            if self._supervisor.learning:
-                self._reprice([float(reward)], [code])
+            self._reprice([float(reward)], [code])
         else:
             code = self._supervisor.observe(states)[0]
         charge = self._charge(proposal[0], applied[0]) if self._penalty and code & CHANGED else 0.0

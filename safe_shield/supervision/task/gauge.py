@@ -27,7 +27,6 @@ class Gauge:
     def __init__(self, limits: tuple[TaskLimit, ...]) -> None:
         self._parts = [each for each in limits if not isinstance(each, str)]
         self.cost, self.falls = "cost" in limits, "terminated" in limits
-        self.has_events = self.cost or self.falls
         # For each `Limit`, once the length of its value is known: the entry, the sign and the bound of each side.
         self._sides: dict[int, tuple[int, list[tuple[int, float, float]]]] = {}
 

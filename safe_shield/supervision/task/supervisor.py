@@ -38,7 +38,6 @@ from safe_shield.supervision.task.model_search import MOST_ENVS, MOST_SIGNALS, M
 
 # A shield that was found takes over once it covers the plants, or at the latest after so many steps.
 _LONGEST_HANDOVER = 300
-_is_positive = (0.0).__lt__
 
 
 def stored_limits(certificate: CriticCertificate) -> tuple[TaskLimit, ...]:
@@ -209,12 +208,13 @@ class TaskSupervisor:
         for row, outcome in enumerate(outcomes):
             code, own, event = int(self._notes.item(row, CODE)), None, False
             if stepped := active is None or active[row]:
-                own, event = gauge.excess(outputs[row], outcome), gauge.has_events and gauge.event(outcome)
+                own, event = gauge.excess(outputs[row], outcome), gauge.event(outcome)
                 if len(own) != critic.margins:
                     critic.fit_sizes(outputs.shape[1], len(own))
                     excess = [math.nan] * (row * (critic.margins or 1))
-                if event or any(map(_is_positive, own)):
-                    code |= VIOLATION
+                code |= VIOLATION * event
+                for each in own:  # Plain loops and one flat list: comprehensions here slow a frozen step by a tenth.
+                    code |= VIOLATION * (each > 0)
                 self._count_step(row, code)
             codes.append(code)
             excess += own if own and not math.isnan(sum(own)) else [math.nan] * (critic.margins or 1)
