@@ -146,7 +146,7 @@ class Trainer:
         events, endings = events[:, 0], endings[:, 0]
         goes_on, has_margins = torch.from_numpy((endings == GOES_ON).astype(np.float32)), len(networks.units) > 0
         later = self._under_backup(self._slow.fixed, self._backup.fixed, next_features, next_margins, task)[0]
-        heads, loss = self._heads(features, actions), torch.zeros(())
+        heads, loss = self._heads(features, actions), torch.zeros((), device="cpu")
         (logit, rises, errors), (later_logit, later_rises, later_errors) = networks.split(heads), networks.split(later)
         if has_margins:
             rise = (later_rises + _TARGET_ERRORS * _log_scale(later_errors).exp()).clamp_(min=0)
@@ -177,7 +177,7 @@ class Trainer:
         if not self._networks.discrete:
             return _forward(self._critic.free, torch.cat([features, torch.from_numpy(actions)], dim=1))
         heads = _forward(self._critic.free, features).view(len(features), -1, self._networks.heads)
-        return heads[torch.arange(len(heads)), torch.from_numpy(actions[:, 0].astype(int))]
+        return heads[torch.arange(len(heads), device="cpu"), torch.from_numpy(actions[:, 0].astype(int))]
 
     def _under_backup(
         self, critic: list[torch.Tensor], backup: list[torch.Tensor], features: Any, margins: Any, task: Task
@@ -186,14 +186,14 @@ class Trainer:
         if self._networks.discrete:
             heads = _forward(critic, features).view(len(features), -1, self._networks.heads)
             best = self._danger(heads, margins[:, None], task).argmin(dim=1)
-            return heads[torch.arange(len(heads)), best], best
+            return heads[torch.arange(len(heads), device="cpu"), best], best
         outputs = _forward(backup, features)
         actions = (torch.from_numpy(task.rest) + task.reach * torch.tanh(outputs)).clamp(-1, 1)
         return _forward(critic, torch.cat([features, actions], dim=1)), outputs
 
     def _danger(self, heads: torch.Tensor, margins: torch.Tensor, task: Task) -> torch.Tensor:
         """Return what the backup minimises."""
-        danger, (logits, rises, errors) = torch.zeros(()), self._networks.split(heads)
+        danger, (logits, rises, errors) = torch.zeros((), device="cpu"), self._networks.split(heads)
         if len(self._networks.units):
             upper = margins + rises + _BACKUP_ERRORS * _log_scale(errors).exp()
             danger = functional.softplus(upper - _SAFE_ENOUGH, beta=_SHARPNESS).sum(dim=-1)
