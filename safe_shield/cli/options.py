@@ -160,6 +160,11 @@ def add_promise(parser: argparse.ArgumentParser) -> None:
         metavar="A,B",
         help="the most that each measurement differs from the truth, so that the limits hold for the true state",
     )
+    group.add_argument(
+        "--sensor-glitches",
+        action="store_true",
+        help="state that a reading which jumps away and back is the sensor's fault, and not the plant's",
+    )
     group.add_argument("--action-rate", type=rates, metavar="A,B", help="the most that each action may change per step")
     add_obstacles(group)
     group.add_argument(
@@ -205,7 +210,7 @@ def promise(options: argparse.Namespace) -> dict[str, Any]:
         "linear",
         "disturbance_rate",
     )
-    names += ("action_rate", "avoid", "sensor_error")
+    names += ("action_rate", "avoid", "sensor_error", "sensor_glitches")
     rows = options.joint_limit or ()
     if len({len(row) for row in rows}) > 1:
         raise ValueError("each --joint-limit needs one weight for each state and then each action")

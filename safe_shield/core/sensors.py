@@ -21,6 +21,7 @@ class Sensors:
         error: the most that a reading differs from the true value.
         visible: the range within which a reading is not saturated, as a lower and an upper row.
         period, centre: a reading with a period above 0 is moved by whole periods to within half a period of `centre`.
+        glitches: the user's word that a reading which jumps away and back is the sensor's fault, and not the plant's.
     """
 
     stated: Polytope
@@ -28,6 +29,7 @@ class Sensors:
     visible: Array
     period: Array
     centre: Array
+    glitches: bool = False
 
     @classmethod
     def ideal(cls, safe_set: Polytope) -> "Sensors":

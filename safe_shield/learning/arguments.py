@@ -16,18 +16,16 @@ from safe_shield.models.request import NO_RATE, Request
 from safe_shield.models.sources import Source
 
 
-def with_sensor_error(request: Request, error: ArrayLike | None, names: tuple[str, ...]) -> Request:
-    """Return the request with limits on the readings that keep the true state within the stated ones."""
-    if error is None:
-        return request
-    bounds = as_array(error, "sensor_error")
+def with_sensors(request: Request, error: ArrayLike | None, names: tuple[str, ...], *, glitches: bool) -> Request:
+    """Return the request with what is stated of the sensors, and with limits on the readings that allow for it."""
+    bounds = as_array(0.0 if error is None else error, "sensor_error")
     if bounds.shape not in ((), (1,), (len(names),)):
         raise ValueError(f"sensor_error has the wrong size: give one number, or one for each of {names}, got {error}")
     if not (np.isfinite(bounds) & (bounds >= 0)).all():
         raise ValueError(f"sensor_error is a bound on a distance, so it must be finite and not negative, got {error}")
-    if not bounds.any():
+    if not (bounds.any() or glitches):
         return request
-    sensors = replace(Sensors.ideal(request.safe_set), error=np.full(len(names), bounds))
+    sensors = replace(Sensors.ideal(request.safe_set), error=np.full(len(names), bounds), glitches=glitches)
     joint_set = request.joint_set and sensors.tighten(request.joint_set)
     safe_set = with_room_for_error(sensors, request.safe_set)
     return replace(

@@ -15,7 +15,7 @@ from safe_shield.core.polytope import Polytope
 from safe_shield.core.progress import working
 from safe_shield.core.spaces import DISCRETE_SPACES, SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.learning.arguments import as_action_rate, as_disturbances, as_history, as_joint_set, with_sensor_error
+from safe_shield.learning.arguments import as_action_rate, as_disturbances, as_history, as_joint_set, with_sensors
 from safe_shield.learning.choice import METHODS, certify
 from safe_shield.models.request import Request, as_contraction
 from safe_shield.models.sources import ESTIMATED_GAUSSIAN, Noise, Source, plant_names
@@ -43,6 +43,7 @@ def learn_shield(
     joint_set: Polytope | None = None,
     avoid: Sequence[Obstacle] | Obstacle | None = None,
     sensor_error: ArrayLike | None = None,
+    sensor_glitches: bool = False,
 ) -> Shield:
     """Learn a shield from logged transitions, or from a known model.
 
@@ -64,6 +65,8 @@ def learn_shield(
         avoid: obstacles, each a `Ball` or a `Polytope` of states.
         sensor_error: the most that each measurement differs from the true value; one number stands for all. Without
             it the limits hold for the readings, as no log can tell slow sensor error from the state.
+        sensor_glitches: True states that a reading which jumps away and back is the sensor's fault, so that it is
+            treated as missing. By default only an error code is, and any lesser spike is taken to be the plant's.
         disturbance_set: where the log's measured disturbances stay; by default, within their logged range.
         disturbance_rate: the most that each of them changes per step, if that is known.
         linear: True states that the plant is linear, also far beyond the log.
@@ -113,7 +116,8 @@ def learn_shield(
         joint_set=as_joint_set(joint_set, len(state_names), len(action_names)),
         avoid=as_obstacles(avoid, len(state_names)),
     )
-    request, method = with_sensor_error(request, sensor_error, state_names), as_choice(method, "method", METHODS)
+    request = with_sensors(request, sensor_error, state_names, glitches=bool(sensor_glitches))
+    method = as_choice(method, "method", METHODS)
     with working("designing the shield"):
         shield = Shield(certify(source, request, method, as_history(history)))
     for finding in shield.certificate.findings:

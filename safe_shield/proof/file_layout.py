@@ -69,6 +69,7 @@ _SENSORS = Record(
     Sensors,
     Key("stated", _POLYTOPE),
     *(Key(name, ARRAY) for name in ("error", "visible", "period", "centre")),
+    Key("glitches", FLAG, default=False),
 )
 _REQUEST = Record(
     "Request",
@@ -286,4 +287,5 @@ ADDED_IN = {
     **dict.fromkeys(
         ("memory", "fit_bias", "novelty_bias", "state_spread", "stop", "disturbances", "tied", "evidence"), 3
     ),
+    "glitches": 4,
 }

@@ -95,8 +95,12 @@ class Promise(ABC):
             lines["joint limits"] = f"{len(joint_set.g)}, on the state and the action together"
         if self.request.avoid:
             lines["obstacles"] = str(len(self.request.avoid))
-        if self.request.linear:
-            lines["stated"] = "the plant is linear, also far beyond the log"
+        assumptions = {
+            "the plant is linear, also far beyond the log": self.request.linear,
+            "a reading that jumps away and back is the sensor's fault": sensors is not None and sensors.glitches,
+        }
+        if stated := [text for text, is_stated in assumptions.items() if is_stated]:
+            lines["stated"] = "; ".join(stated)
         return lines
 
     def _holds_for(self) -> str:

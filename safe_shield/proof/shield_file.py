@@ -14,7 +14,7 @@ from safe_shield.proof.file_layout import ADDED_IN, CERTIFICATE
 from safe_shield.proof.plan.certificate import PlanCertificate
 from safe_shield.proof.polytope.certificate import Certificate
 
-_FORMAT, _VERSION = "safe-shield", 3
+_FORMAT, _VERSION = "safe-shield", 4
 ModelCertificate = Certificate | PlanCertificate
 AnyCertificate = ModelCertificate | CriticCertificate
 
