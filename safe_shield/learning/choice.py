@@ -15,7 +15,7 @@ from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.learning import plan, polytope
 from safe_shield.learning.advice import advised
 from safe_shield.learning.readings import examine_readings
-from safe_shield.models.diagnostics import HELD_OUT, SMALL_SET, Finding
+from safe_shield.models.diagnostics import HELD_OUT, SMALL_SET, SPIKES, Finding
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Source
 from safe_shield.proof.plan.certificate import PlanCertificate
@@ -25,31 +25,50 @@ from safe_shield.runtime.plan.fences import NoEquilibriumError
 
 METHODS = ("auto", "polytope", "plan")
 Outcome = ModelCertificate | Refusal
-_Designed = TypeVar("_Designed")
+_Designed = TypeVar("_Designed", Certificate, PlanCertificate)
 
 
 @dataclass(frozen=True)
 class _Candidates:
-    """The certificate or the refusal of each kind of shield. Each is designed when it is first asked for."""
+    """The certificate or the refusal of each kind of shield. Each is designed when it is first asked for.
+
+    `findings` are what the readings showed. Each certificate carries them, and spikes rule a proof out.
+    """
 
     source: Source
     request: Request
     history: int
+    findings: tuple[Finding, ...] = ()
 
     @cached_property
     def linear_polytope(self) -> Certificate | Refusal:
         """The polytope, unless the plant is nonlinear: the search for a nearly linear region is slow."""
-        return _attempt(polytope.from_log, self.source, self.request, self.history, not self.history)
+        return self._polytope(only_linear=not self.history)
 
     @cached_property
     def polytope(self) -> Certificate | Refusal:
         if not isinstance(self.linear_polytope, polytope.NotLinearError):
             return self.linear_polytope
-        return _attempt(polytope.from_log, self.source, self.request, self.history, False)
+        return self.any_polytope
+
+    @cached_property
+    def any_polytope(self) -> Certificate | Refusal:
+        return self._polytope(only_linear=False)
 
     @cached_property
     def plan(self) -> PlanCertificate | Refusal:
-        return _attempt(plan.design, self.source, self.request)
+        doubt = "The log holds spikes." * any(each.kind == SPIKES for each in self.findings)
+        return self._attempt(partial(plan.design, self.source, self.request, doubt=doubt))
+
+    def _polytope(self, *, only_linear: bool) -> Certificate | Refusal:
+        return self._attempt(partial(polytope.from_log, self.source, self.request, self.history, only_linear))
+
+    def _attempt(self, design: Callable[[], _Designed]) -> _Designed | Refusal:
+        try:
+            found = design()
+        except Refusal as refusal:
+            return refusal
+        return replace(found, findings=found.findings + self.findings)
 
 
 def _proved_polytope(found: _Candidates) -> Outcome | None:
@@ -110,21 +129,24 @@ def choose(source: Source, request: Request, method: str, history: int = 0) -> M
     request = replace(request, action_set=request.stated_actions, tied=None)
     if isinstance(source, Transitions):
         source, request, findings = examine_readings(source, request)
-    found, method = _Candidates(source, request, history), _narrowed(method, source, request)
+    found = _Candidates(source, request, history, findings)
+    method = _narrowed(method, source, request)
     outcome: Outcome
     if method == "auto":
         outcome = next(filter(None, (rule(found) for rule in _AUTO)))
     else:
-        outcome = found.plan if method == "plan" else polytope.from_log(source, request, history, False)
+        outcome = found.plan if method == "plan" else found.any_polytope
     if isinstance(outcome, Refusal):
-        raise outcome.revised(findings=[*outcome.findings, *(each.problem for each in findings)])
+        shown = (str(each) if each.casts_doubt else each.problem for each in findings)
+        raise outcome.revised(findings=[*outcome.findings, *shown])
+    findings = outcome.findings
     if history and outcome.method == "plan":
         unused = f"history={history} is not used by the plan shield that runs, which picks its own memory."
         findings += (Finding(SMALL_SET, unused, 'Leave it out, or pass method="polytope".'),)
     if isinstance(source, Transitions) and not request.linear and np.isinf(request.action_set.bounds()).any():
         unbounded = "The action set is unbounded, as an env's is under ClipAction, and no log shows such inputs."
         findings += (Finding(SMALL_SET, unbounded, "Pass the true limits, such as env.unwrapped.action_space."),)
-    return replace(outcome, findings=outcome.findings + findings)
+    return replace(outcome, findings=findings)
 
 
 def certify(source: Source, request: Request, method: str, history: int) -> ModelCertificate:
@@ -170,10 +192,3 @@ def _any_shield(method: str, history: int, source: Source, request: Request) -> 
         return None if isinstance(first, Refusal) or HELD_OUT in {each.kind for each in first.findings} else first
     outcome = (method == "auto" and _proved_polytope(found)) or found.plan
     return None if isinstance(outcome, Refusal) else outcome
-
-
-def _attempt(design: Callable[..., _Designed], *arguments: object) -> _Designed | Refusal:
-    try:
-        return design(*arguments)
-    except Refusal as refusal:
-        return refusal

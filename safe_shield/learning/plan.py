@@ -26,10 +26,10 @@ _BETTER, _FAR_BETTER = 0.997, 0.5
 _NARROWINGS, _SMALL_ERROR = 2, 0.03
 
 
-def design(source: Source, request: Request, *, quick: bool = False) -> PlanCertificate:
+def design(source: Source, request: Request, *, quick: bool = False, doubt: str = "") -> PlanCertificate:
     """Return the verified certificate of the first model that predicts well and has a backup.
 
-    `quick` tries a linear model alone.
+    `quick` tries a linear model alone. `doubt` is a known reason why no proof holds.
     """
     refusal: NonlinearRefusal | None = None
     source, request = _without_ties(source, request)
@@ -48,7 +48,7 @@ def design(source: Source, request: Request, *, quick: bool = False) -> PlanCert
         if refusal and linear_is_hopeless:
             raise refusal
     try:
-        return linear.design_plan(source, request, LinearEngine)
+        return linear.design_plan(source, request, LinearEngine, doubt)
     except Refusal as error:
         raise refusal or error from None
 

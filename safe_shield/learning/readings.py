@@ -1,4 +1,4 @@
-"""What a log shows of its sensors, before any model is fitted: readings that wrap, are wild, or are saturated."""
+"""What a log shows of its sensors, before any model is fitted: readings that wrap, jump, or are saturated."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from safe_shield.core.sensors import NO_BOUND, Sensors
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions, with_arrays, without_rows
 from safe_shield.design.plan.nonlinear.observations import wrapping_period
-from safe_shield.models.diagnostics import SATURATED, WILD, Finding
+from safe_shield.models.diagnostics import SATURATED, SPIKES, WILD, Finding
 from safe_shield.models.excitation import driven_by, resolution
 from safe_shield.models.request import Request
 
@@ -18,13 +18,18 @@ _ROWS_PER_SIGNAL = 15
 _FITTED_ROWS, _REFITS = 20_000, 3
 # With enough rows for each input, the rough fit takes so many earlier inputs too, as a delay would blur its errors.
 _ROWS_FOR_LAGS, _INPUT_LAGS = 100, 4
-# The rough fit leaves out rows that miss by this many usual errors, or lie this many central ranges from the median.
-_OUTLIER, _FAR = 8.0, 5.0
-# A wild reading misses by this many usual errors and this share of its half-range. A running shield would reject it.
-_WILD_ERRORS, _WILD_SHARE = 20.0, 0.1
+# The rough fit leaves out rows that miss by this many usual errors.
+_OUTLIER = 8.0
+# No plant misses its prediction by this many widths of its limits, so such a reading is an error code. A running shield
+# draws the same line.
+_ERROR_CODE = 3.0
+# Limits of this many times a reading's logged range only stand for no limit, and say nothing of what the plant can do.
+_NO_LIMIT = 1e4
+# A spike misses by this many usual errors and this share of its half-range. Lesser ones count as heavy tails.
+_SPIKE_ERRORS, _SPIKE_SHARE = 20.0, 0.1
 # The readings must come back within so many steps, to within this share of the miss that a real jump would have left.
-_LONGEST_GLITCH, _RETURNED = 5, 0.3
-# A jump that would have faded below this share of a wild miss cannot be told from a reading that came back.
+_LONGEST_SPIKE, _RETURNED = 5, 0.3
+# A jump that would have faded below this share of the least spike cannot be told from a reading that came back.
 _STILL_CLEAR = 0.5
 # If more rows than this share look wild, the fit is at fault and not the sensor.
 _MOST_WILD = 0.1
@@ -44,11 +49,10 @@ def examine_readings(data: Transitions, request: Request) -> tuple[Transitions, 
     if sensors.period.any():
         data = with_arrays(data, states=sensors.unwrap(data.states), next_states=sensors.unwrap(data.next_states))
         data = without_rows(data, (np.abs(data.next_states - data.states) > sensors.period / 2) @ (sensors.period > 0))
-    findings = []
-    if (wild := _wild_rows(data, request)).any():
-        problem = f"{wild.sum():,} rows are left out: a reading in them jumps away and back, which the plant cannot."
-        findings.append(Finding(WILD, problem, "A running shield treats such readings as missing. Check the sensors."))
-        data = without_rows(data, wild)
+    codes, spikes = _jumps(data, request)
+    findings = _jump_findings(int(codes.sum()), int(spikes.sum()), glitches=sensors.glitches)
+    if (faulty := codes | (spikes & sensors.glitches)).any():
+        data = without_rows(data, faulty)
     sensors = replace(sensors, visible=_visible_range(data, request, sensors.visible))
     if (np.abs(sensors.visible) < NO_BOUND).any():
         data = without_rows(data, sensors.saturated(data.states) | sensors.saturated(data.next_states))
@@ -98,40 +102,81 @@ class _RoughFit:
         return self.regressors @ self.weights
 
 
-def _wild_rows(data: Transitions, request: Request) -> Array:
-    """Mark the rows that begin or end with a reading from which the later ones do not follow."""
-    n, wild = data.states.shape[1], np.zeros(len(data), bool)
+def _jumps(data: Transitions, request: Request) -> tuple[Array, Array]:
+    """Mark the rows that hold an error code, and the other rows in which a reading jumps away and back."""
+    none = np.zeros(len(data), bool)
     bottom, middle, top = np.quantile(data.states[:: len(data) // _FITTED_ROWS + 1], [0.05, 0.5, 0.95], axis=0)
     width = np.ptp(request.safe_set.bounds(), axis=0)
-    width = np.where(width < 100 * (top - bottom), np.maximum(width, top - bottom), top - bottom)
-    far_before, far_after = (
-        (np.abs(each - middle) > _FAR * width) @ (width > 0) for each in (data.states, data.next_states)
-    )
-    if (usable := ~far_before & ~far_after).mean() < 1 - _MOST_WILD:
-        return wild
+    width = np.where(width < _NO_LIMIT * (top - bottom), np.maximum(width, top - bottom), top - bottom)
+    width = np.where(width > 0, width, np.inf)
+    before, after = ((each - middle) / width for each in (data.states, data.next_states))
+    usable = (np.maximum(np.abs(before), np.abs(after)) <= _ERROR_CODE).all(axis=1)
+    if usable.mean() < 1 - _MOST_WILD:
+        return none, none
     fit = _RoughFit.of(data, usable)
-    gate = np.where(width > 0, np.maximum(_WILD_ERRORS * fit.usual_error, _WILD_SHARE * width / 2), np.inf)
-    misses = (data.next_states - fit.predictions()) / gate
-    suspects = np.flatnonzero(np.abs(misses).max(axis=1) > 1)
+    misses = data.next_states - fit.predictions()
+    codes = _error_codes(data, before, after, misses / width)
+    gate = np.maximum(_SPIKE_ERRORS * fit.usual_error, _SPIKE_SHARE * width / 2)
+    suspects = np.flatnonzero((np.abs(misses) > gate).any(axis=1) & ~codes)
     if len(suspects) > _MOST_WILD * len(data):
-        return wild
+        return codes, none
+    return codes, _spikes(data, fit, suspects, gate, data.starts | codes)
+
+
+def _error_codes(data: Transitions, before: Array, after: Array, misses: Array) -> Array:
+    """Mark the rows that begin or end with a reading that no plant could give.
+
+    `before` and `after` are the readings, measured from the middle of the log. These and the `misses` are in widths.
+    """
+    leaps = np.abs(after - before) > _ERROR_CODE
+    outward = np.abs(after) > np.abs(before)
+    # If the plant moves on from a reading as it should, then it was there, however far that is.
+    moves_on = ((np.abs(misses) < 1) & (np.abs(after) > 1) & (after != before)) & ~data.starts[:, None]
+    confirmed = np.pad(moves_on[1:], ((0, 1), (0, 0)))
+    arrives = leaps & outward & (np.abs(misses) > _ERROR_CODE) & ~confirmed
+    leaves = leaps & ~outward & (np.abs(before) > _ERROR_CODE) & (np.abs(after) <= 1)
+    # A code may last, so all far readings in a row stand or fall together.
+    far_before, far_after = (np.abs(each) > _ERROR_CODE - 1 for each in (before, after))
+    rows = (arrives | leaves).any(axis=1)
+    for index in np.flatnonzero((arrives | leaves).any(axis=0)):
+        bursts = np.cumsum(~far_before[:, index])
+        rows |= (far_before | far_after)[:, index] & np.isin(bursts, bursts[(arrives | leaves)[:, index]])
+    return np.asarray(rows)
+
+
+def _spikes(data: Transitions, fit: _RoughFit, suspects: Array, gate: Array, breaks: Array) -> Array:
+    """Mark the rows from each suspect's jump to its return, if the later readings follow on from before the jump."""
+    n = data.states.shape[1]
+    spikes = np.zeros(len(data), bool)
     for first in suspects.tolist():
-        if wild[first]:
+        if spikes[first]:
             continue
-        # Run the fit on from the last sound reading. `jump` is what would be left of the miss if the plant had moved.
-        expected, jump = data.next_states[first] - misses[first] * gate, misses[first] * gate
-        for row in range(first + 1, min(first + 1 + _LONGEST_GLITCH, len(data))):
-            if data.starts[row]:
-                break
-            expected, jump = np.append(expected, fit.regressors[row, n:]) @ fit.weights, jump @ fit.weights[:n]
-            if (left := np.abs(jump / gate).max()) < _STILL_CLEAR:
+        # Run the fit on from the last sound reading. `jump` is what would be left of the miss if the state had moved.
+        expected = fit.regressors[first] @ fit.weights
+        jump = data.next_states[first] - expected
+        for row in range(first + 1, min(first + 1 + _LONGEST_SPIKE, len(data))):
+            expected = np.append(expected, fit.regressors[row, n:]) @ fit.weights
+            jump = jump @ fit.weights[:n]
+            if breaks[row] or (left := np.abs(jump / gate).max()) < _STILL_CLEAR:
                 break
             if np.abs((data.next_states[row] - expected) / gate).max() < _RETURNED * left:
-                wild[first : row + 1] = True
+                spikes[first : row + 1] = True
                 break
-    # At either end of an episode nothing can contradict a reading, so there it must be far from all others.
-    sudden = (np.abs(data.next_states - data.states) > _FAR / 2 * width) @ (width > 0)
-    return np.asarray(wild | (sudden & (far_before != far_after)))
+    return spikes
+
+
+def _jump_findings(codes: int, spikes: int, *, glitches: bool) -> list[Finding]:
+    """Say how many rows are left out, and how many stay in and cost the log its proof."""
+    findings = []
+    if left_out := codes + spikes * glitches:
+        what = "jumps away and back, which is stated to be the sensor's fault" if glitches else "is an error code"
+        problem = f"{left_out:,} rows are left out: a reading in them {what}."
+        findings.append(Finding(WILD, problem, "A running shield treats such readings as missing. Check the sensors."))
+    if spikes and not glitches:
+        problem = f"In {spikes:,} rows a reading jumps away and back. The plant may really spike, so they stay in."
+        advice = "If you know that such jumps are the sensor's fault, say sensor_glitches=True (--sensor-glitches)."
+        findings.append(Finding(SPIKES, problem, advice))
+    return findings
 
 
 def _visible_range(data: Transitions, request: Request, known: Array) -> Array:

@@ -28,6 +28,7 @@ SMALL_SET = "small-set"
 HEAVY_TAILS = "heavy-tails"
 SATURATED = "saturated"
 WILD = "wild-readings"
+SPIKES = "spikes"
 _HARMLESS = (EXCITATION, SMALL_SET, SATURATED, WILD, "goal")
 _WEAK_INPUT = 0.01
 _LAGS = 5

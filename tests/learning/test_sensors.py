@@ -10,6 +10,8 @@ from hypothesis import strategies as st
 import safe_shield as ss
 from safe_shield.cli.main import main
 from safe_shield.core.sensors import Sensors
+from safe_shield.learning.choice import choose
+from safe_shield.learning.readings import examine_readings
 from tests.support import INTEGRATOR, Plant, box, quiet_shield
 
 LAG = Plant([[0.9]], [[0.25]], 0.002)
@@ -147,15 +149,57 @@ def test_limits_across_the_point_where_a_reading_wraps(method, low, turn, tmp_pa
     assert shield.filter(sense(np.array([-0.95])), np.array([-1.0])) > -0.7
 
 
-@pytest.mark.parametrize("glitch", [-999.0, 0.6])
-def test_wild_readings_in_a_log_are_left_out(glitch):
-    data = INTEGRATOR.log(3000)
+def with_jumps(data, rows, change):
+    """Return the log with the last reading after each of these rows changed."""
     states, after = data.states.copy(), data.next_states.copy()
-    for row in (*range(5, 3000, 200), 6, 7):
-        states[row + 1, 1] = after[row, 1] = after[row, 1] + glitch
-    shield = quiet_shield(ss.Transitions(states, data.actions, after), box(1, 1), box(1))
+    for row in rows:
+        states[row + 1, -1] = after[row, -1] = change(after[row, -1])
+    return ss.Transitions(states, data.actions, after, starts=data.starts)
+
+
+@pytest.mark.parametrize(
+    ("change", "stated"), [(lambda _: -999.0, False), (lambda y: y + 9, False), (lambda y: y + 0.6, True)]
+)
+def test_error_codes_and_stated_glitches_are_left_out_of_a_log(change, stated):
+    data = with_jumps(INTEGRATOR.log(3000), (*range(5, 3000, 200), 6, 7), change)
+    shield = quiet_shield(data, box(1, 1), box(1), sensor_glitches=stated)
     assert (shield.certificate.grade, kinds(shield)) == ("proved", {"wild-readings"})
     assert shield.certificate.samples == 3000 - 2 * 15 - 2
+    assert ("the sensor's fault" in shield.certificate.summary().get("stated", "")) == stated
+
+
+@pytest.mark.parametrize("rows", [[5], range(5, 2000, 200)])
+@pytest.mark.parametrize("method", ["auto", "plan"])
+def test_spikes_cost_a_log_its_proof_and_the_margins_hold_them(rows, method):
+    shield = quiet_shield(with_jumps(LAG.log(2000), rows, lambda y: y + 0.3), box(1), box(1), method=method)
+    assert shield.certificate.grade == "measured"
+    assert "sensor_glitches=True" in str(shield.certificate)
+    assert 0.4 < farthest(LAG, shield)[0].max() < 1 - 0.3
+
+
+def test_a_spike_too_large_for_any_margin_is_refused_with_its_remedy():
+    data = with_jumps(LAG.log(1000), [5], lambda y: y + 4)
+    with pytest.raises(ss.InfeasibleError, match="sensor_glitches=True"):
+        choose(data, quiet_shield(LAG.log(300), box(1), box(1)).certificate.request, "plan")
+
+
+def test_a_far_jump_that_the_plant_follows_is_no_error_code():
+    kicks = iter(np.arange(3000) == 1000)
+    data = LAG.log(3000, episode=3000, noise=lambda rng, n: rng.standard_normal(n) + 5000 * next(kicks))
+    request = quiet_shield(LAG.log(300), box(1), box(1)).certificate.request
+    assert data.next_states.max() > 9
+    assert len(examine_readings(data, request)[0]) == len(data)
+
+
+def test_stated_glitches_outlast_a_file_and_a_refit(tmp_path):
+    with_jumps(LAG.log(300), [5], lambda y: y + 0.6).save(tmp_path / "log.npz")
+    command = ["learn", str(tmp_path / "log.npz"), "--state-limits=-1:1", "--action-limits=-1:1", "--sensor-glitches"]
+    assert main([*command, "-o", str(tmp_path / "shield.json")]) == 0
+    loop = ss.ShieldLoop(ss.Shield.load(tmp_path / "shield.json"))
+    loop.step([0.0], [0.0])
+    loop.refit(data=with_jumps(LAG.log(3000), [5], lambda y: y + 0.6))
+    assert loop.shield.certificate.request.sensors.glitches
+    assert loop.shield.certificate.grade == "proved"
 
 
 def test_a_real_jump_in_a_log_is_not_left_out():

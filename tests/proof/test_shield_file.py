@@ -54,7 +54,7 @@ def test_format_version_1_opens_whole(tmp_path):
         (lambda text: text[:500], "damaged"),
         (lambda text: text.replace('"confidence": 0.99', '"confidence": 0.9999'), "checksum"),
         (lambda text: text.replace('"core"', '"kore"'), "'core' is missing"),
-        (lambda text: text.replace('"version": 1', '"version": 4'), "Upgrade"),
+        (lambda text: text.replace('"version": 1', '"version": 5'), "Upgrade"),
         (lambda _: "[1, 2]", "not a shield file"),
         (lambda _: "[" * 100_000, "damaged"),
     ],

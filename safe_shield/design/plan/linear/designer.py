@@ -37,8 +37,8 @@ _MEASURED_ERROR = 2.5
 _LITTLE_ROOM, _QUICK_SIZE = 0.45, 30
 
 
-def design_plan(source: Source, request: Request, planner: MakePlanner) -> LinearCertificate:
-    """Return a verified certificate.
+def design_plan(source: Source, request: Request, planner: MakePlanner, doubt: str = "") -> LinearCertificate:
+    """Return a verified certificate. `doubt` is a known reason why no proof holds.
 
     Raises:
         DataError: if the log is too short, or never moved.
@@ -47,7 +47,7 @@ def design_plan(source: Source, request: Request, planner: MakePlanner) -> Linea
     found = (
         _from_model(source, request, planner)
         if isinstance(source, LinearModel)
-        else _from_any_signals(source[-_MOST_ROWS:], request, planner)
+        else _from_any_signals(source[-_MOST_ROWS:], request, planner, doubt)
     )
     if request.avoid:
         found = among_obstacles(replace(found, request=request), planner)
@@ -66,7 +66,7 @@ def with_smoothing(certificate: LinearCertificate) -> LinearCertificate:
     return replace(certificate, smoothing=Smoothing(steps, margins))
 
 
-def _from_any_signals(source: Transitions, request: Request, planner: MakePlanner) -> LinearCertificate:
+def _from_any_signals(source: Transitions, request: Request, planner: MakePlanner, doubt: str) -> LinearCertificate:
     count = source.states.shape[1] + source.actions.shape[1]
     if len(source) < _LEAST_ROWS + _ROWS_PER_SIGNAL * count:
         raise DataError(
@@ -75,14 +75,14 @@ def _from_any_signals(source: Transitions, request: Request, planner: MakePlanne
         )
     signals, findings = choose_signals(source, request, limited_only=False)
     try:
-        return _from_log(source, request, signals, findings, planner)
+        return _from_log(source, request, signals, findings, planner, doubt)
     except (DataError, InfeasibleError) as error:
         # A state with no limit, such as a moving reference, may be what stands in the way.
         fewer, findings = choose_signals(source, request, limited_only=True)
         if fewer.outputs == signals.outputs:
             raise
         try:
-            return _from_log(source, request, fewer, findings, planner)
+            return _from_log(source, request, fewer, findings, planner, doubt)
         except (DataError, InfeasibleError):
             raise error from None
 
@@ -98,7 +98,12 @@ class _Fitted:
 
 
 def _from_log(
-    data: Transitions, request: Request, signals: Signals, findings: tuple[Finding, ...], planner: MakePlanner
+    data: Transitions,
+    request: Request,
+    signals: Signals,
+    findings: tuple[Finding, ...],
+    planner: MakePlanner,
+    doubt: str,
 ) -> LinearCertificate:
     outputs, inputs, targets = signals.scaled(data)
     m = len(signals.inputs)
@@ -118,9 +123,11 @@ def _from_log(
     fits = [_fit(data, signals, filters) for filters in (structures[-1:] if request.trial else structures)]
     nonlinear = any(objection.kind == NONLINEAR for objection in fits[0].objections)
     findings += tuple(filter(None, [smooth_finding(smooth, [data.action_names[index] for index in signals.inputs])]))
+    if smooth.any():
+        doubt = "The log has no sudden change of the input."
 
     def design(near: Signals) -> LinearCertificate:
-        found = _graded(_draft(data, request, near, findings, None), fits, planner, smooth=bool(smooth.any()))
+        found = _graded(_draft(data, request, near, findings, None), fits, planner, doubt)
         found = with_wider_inputs(found, planner)
         return replace(found, findings=found.findings + confinement(data, request, found.signals))
 
@@ -135,10 +142,10 @@ def _from_log(
     return design(confine(signals, data, request, nonlinear=False))
 
 
-def _graded(draft: LinearCertificate, fits: list[_Fitted], planner: MakePlanner, *, smooth: bool) -> LinearCertificate:
+def _graded(draft: LinearCertificate, fits: list[_Fitted], planner: MakePlanner, doubt: str) -> LinearCertificate:
     """Prove a tube if the log allows, and else measure one."""
-    if smooth:
-        why = "The log has no sudden change of the input."
+    if doubt:
+        why = doubt
     elif isinstance(draft.request.noise, Gaussian):
         why = fits[0].objections[0].problem if fits[0].objections else "The log is too short or too thin for one."
         proved, refusals = _best(_provable(draft, fits), planner)
