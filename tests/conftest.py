@@ -46,4 +46,4 @@ def shared_folder(tmp_path_factory):
 @pytest.fixture(autouse=True)
 def fresh_ledgers():
     for shield in support.CACHED_SHIELDS:
-        shield.ledger.refits_tried = shield.ledger.steps = shield.ledger.surprises = 0
+        shield.usage.refits_tried = shield.usage.steps = shield.usage.surprises = 0

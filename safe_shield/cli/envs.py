@@ -15,11 +15,13 @@ from safe_shield.cli.outcome import Answer, Exit, describe, text_table
 from safe_shield.core.files import atomic_write
 from safe_shield.core.obstacles import Obstacle, StateLimits, as_obstacles
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.spaces import DISCRETE_SPACES, as_polytope
 from safe_shield.learning.learn import learn_shield
 from safe_shield.plants.registry import read_plant, register_env
 from safe_shield.proof.critic.certificate import CriticCertificate
+from safe_shield.runtime.fail_safe import as_fail_safe
 from safe_shield.runtime.shield import MODES, Shield
-from safe_shield.supervision.task.supervisor import stored_limits
+from safe_shield.supervision.task.first_stage import stored_limits
 from safe_shield.training.experiment import Experiment, Outcome
 from safe_shield.training.lagrangian import Lagrangian
 from safe_shield.training.presets import load_preset
@@ -104,6 +106,7 @@ def _add_training(parser: argparse.ArgumentParser) -> None:
         type=shared.amount,
         help=f"reward lost per unit of correction (default: {_PENALTY}; with --limit it sets itself)",
     )
+    shared.add_fail_safe(group)
 
 
 def compare(options: argparse.Namespace) -> Answer:
@@ -266,9 +269,12 @@ def _first_shield(
 def _experiment(options: argparse.Namespace, env: Any, limits: Limits) -> Experiment:
     preset = load_preset(options.agent or ("ppo_robot" if options.limit else "ppo"))
     preset.check(env.action_space)
-    return Experiment(
-        env.spec, limits, preset, options.steps or preset.steps, options.seed, options.state, options.disturbance
-    )
+    steps = options.steps or preset.steps
+    if options.fail_safe is not None:  # Refuse it before any data is collected.
+        actions = as_polytope(env.action_space, "the env's action space")
+        as_fail_safe(options.fail_safe, actions, discrete=isinstance(env.action_space, DISCRETE_SPACES))
+    picks = options.state, options.disturbance
+    return Experiment(env.spec, limits, preset, steps, options.seed, *picks, fail_safe=options.fail_safe)
 
 
 def _table(outcomes: dict[str, Outcome]) -> str:

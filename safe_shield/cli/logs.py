@@ -62,6 +62,7 @@ def configure_export(parser: argparse.ArgumentParser) -> None:
         "--name", default="shield", help="the prefix of the files, symbols and macros (default: shield)"
     )
     parser.add_argument("--single", action="store_true", help="use float, and bound the work of a step")
+    shared.add_fail_safe(parser)
 
 
 def _add_reading(parser: argparse.ArgumentParser, default: str) -> None:
@@ -148,7 +149,7 @@ def export(options: argparse.Namespace) -> Answer:
     """Write a saved shield as C, for a microcontroller or a PLC."""
     files = file_names(options.name)
     shared.check_outputs([Path(options.output, name) for name in files], [options.shield])
-    sizes = Shield.load(options.shield).export_c(options.output, options.name, options.single)
+    sizes = Shield.load(options.shield).export_c(options.output, options.name, options.single, options.fail_safe)
     return Answer(
         f"Wrote {', '.join(files)} to {options.output}: {sizes['constant_bytes']:,} bytes of constants, "
         f"{sizes['memory_bytes']:,} of memory, and at most {sizes['multiply_adds']:,} multiply-adds a step.\n"

@@ -98,7 +98,9 @@ def _attach_limits(arguments: Sequence[str]) -> list[str]:
     """Join `--state-limits -1:1` with `=`, or argparse would take the value for a flag."""
     joined: list[str] = []
     for argument in arguments:
-        if joined and ((joined[-1] in SIGNED_FLAGS and ":" in argument) or joined[-1] == "--sensor-error"):
+        if joined and (
+            (joined[-1] in SIGNED_FLAGS and ":" in argument) or joined[-1] in ("--sensor-error", "--fail-safe")
+        ):
             joined[-1] += f"={argument}"
         else:
             joined.append(argument)

@@ -122,6 +122,24 @@ def add_obstacles(group: Any) -> None:
     )
 
 
+def add_fail_safe(group: Any) -> None:
+    """Add `--fail-safe`."""
+    group.add_argument(
+        "--fail-safe",
+        type=action,
+        metavar="U,V",
+        help="one constant action, such as 0 for off, which runs once the alarm has fired",
+    )
+
+
+def action(text: str) -> list[float]:
+    """Parse one number for each entry of an action, separated by commas."""
+    try:
+        return [float(part) for part in text.replace("\u2212", "-").split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number for each action, such as 0,0.5, got {text!r}") from None
+
+
 def task_limit(text: str) -> TaskLimit:
     """Parse `cost`, `terminated` or `KEY:LOW:HIGH`, in which one end may be left out."""
     if text in EVENTS:

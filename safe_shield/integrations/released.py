@@ -28,7 +28,7 @@ _MOVED = {
     "runtime.loop": ["supervision.loop"],
     "runtime.refit": ["learning.refit", "learning.memory"],
     "runtime.report": ["supervision.report"],
-    "runtime.supervisor": ["supervision.supervisor"],
+    "runtime.supervisor": ["supervision.released"],
 }
 # The same for the next release. A stored engine is rebuilt, so its kernel's functions need only be found.
 _MOVED |= {
@@ -47,6 +47,15 @@ _MOVED |= {
     "runtime.nonlinear.tables": ["runtime.plan.tables"],
     "runtime.plan._kernel": ["runtime.plan.numpy_kernel"],
     "runtime.plan_guard": ["runtime.plan.guard"],
+}
+# And for release 0.2.
+_MOVED |= {
+    **{
+        f"supervision.{name}": ["supervision.released"]
+        for name in ("readings", "supervisor", "task.gauge", "task.supervisor")
+    },
+    "models.critic.tracking": ["core.rates"],
+    "supervision.task.price": ["supervision.price"],
 }
 _RENAMED = {
     "Frame": "Scaling",

@@ -34,7 +34,7 @@ def as_plan(shield: Shield) -> Shield:
     """Return a shield whose limits can move: this one if it plans, or else a plan shield on the polytope's fit."""
     if (old := shield.certificate.polytope) is not shield.certificate or old is None:
         return shield
-    old = replace(old, request=replace(old.request, refits_tried=shield.ledger.refits_tried))
+    old = replace(old, request=replace(old.request, refits_tried=shield.usage.refits_tried))
     reached = np.hstack([shield.certified_set.bounds(), (shield.engine.low, shield.engine.high)])
     return Shield(linear.with_smoothing(plan_from_polytope(old, reached, LinearEngine)))
 
@@ -44,9 +44,7 @@ def with_limits(shield: Shield, safe_set: SetLike | None, avoid: Any) -> Shield:
     old: Any = (shield := as_plan(shield)).certificate
     limits = changed_limits(old.request.limits, safe_set, avoid, old)
     shield.engine.guard(0).set_limits(limits)  # Refuses what a running shield would.
-    request = replace(
-        old.request, safe_set=limits.safe_set, avoid=limits.avoid, refits_tried=shield.ledger.refits_tried
-    )
+    request = replace(old.request, safe_set=limits.safe_set, avoid=limits.avoid, refits_tried=shield.usage.refits_tried)
     if request.sensors is not None and safe_set is not None:
         stated = as_polytope(safe_set, "safe_set", limits.dim)
         request = replace(request, sensors=replace(request.sensors, stated=stated))

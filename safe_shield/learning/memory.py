@@ -9,15 +9,20 @@ from safe_shield.core.limits import MAX_MEMORY_BYTES
 from safe_shield.runtime.guard import Past
 
 
+def check_capacity(capacity: int, n: int, m: int) -> None:
+    """Refuse a memory of so many steps, with `n` states and `m` inputs, if it would be too large."""
+    if (size := 8 * capacity * (2 * n + m + 1)) > MAX_MEMORY_BYTES:
+        raise ValueError(
+            f"memory={capacity:,} would take {size >> 30:,} GiB, past the limit of {MAX_MEMORY_BYTES >> 30} GiB. "
+            "A refit gains little from more than 200,000 steps."
+        )
+
+
 class Memory:
     """The latest applied transitions of `plants` plants with `n` states and `m` inputs, in a ring of fixed size."""
 
     def __init__(self, capacity: int, plants: int, n: int, m: int) -> None:
-        if (size := 8 * capacity * (2 * n + m + 1)) > MAX_MEMORY_BYTES:
-            raise ValueError(
-                f"memory={capacity:,} would take {size >> 30:,} GiB, past the limit of {MAX_MEMORY_BYTES >> 30} GiB. "
-                "A refit gains little from more than 200,000 steps."
-            )
+        check_capacity(capacity, n, m)
         self._arrays = [*(np.zeros((capacity, width)) for width in (n, m, n)), np.zeros(capacity, np.int64)]
         self._capacity, self._next, self.count, self.added = capacity, 0, 0, 0
         self._episodes = np.arange(plants)  # A number for the episode that each plant is in.

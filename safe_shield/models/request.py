@@ -68,6 +68,11 @@ class Request:
         return self.limits if sensors is None else StateLimits(sensors.stated, sensors.enlarge(self.avoid, -1.0))
 
     @property
+    def stated_joint_set(self) -> Polytope | None:
+        """The limits on a state and its action together, as the user gave them."""
+        return self.joint_set if self.sensors is None else self.joint_set and self.sensors.tighten(self.joint_set, -1.0)
+
+    @property
     def stated_actions(self) -> Polytope:
         """The action set as the user gave it."""
         return self.tied or self.action_set

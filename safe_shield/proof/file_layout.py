@@ -6,11 +6,11 @@ its key, and the files stay as they are.
 
 from safe_shield.core.obstacles import Ball
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.rates import Tally
 from safe_shield.core.sensors import Sensors
 from safe_shield.data.history import Stacking
 from safe_shield.models.critic.networks import Networks
 from safe_shield.models.critic.settings import Settings
-from safe_shield.models.critic.tracking import Tally
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.plan.coordinates import Coordinates
 from safe_shield.models.plan.error_map import ErrorMap

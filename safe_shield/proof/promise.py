@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar
 
+from safe_shield.core.obstacles import StateLimits
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.request import Request
@@ -60,6 +61,16 @@ class Promise(ABC):
     def period(self) -> float | None:
         """The time between the samples of the log, if it had a time column. The shield must run at that period."""
         return self.request.period
+
+    @property
+    def stated_limits(self) -> StateLimits:
+        """The user's limits, as far as a state alone shows whether they are kept."""
+        return self.request.stated_limits
+
+    @property
+    def sees_all(self) -> bool:
+        """Whether those are all of its limits."""
+        return True
 
     def risk_over(self, steps: int) -> float:
         """Return the bound on the chance of any violation within `steps` steps."""

@@ -11,7 +11,6 @@ from safe_shield.core.errors import UnanswerableError
 from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.runtime.export.source import Source
 from safe_shield.runtime.guard import Guard
 
 
@@ -42,6 +41,7 @@ class Engine:
 
     Attributes:
         shortcuts: by mode, any calls that filter one plain state with no checks in Python.
+        settling: for so many steps after a start, its memory of the past is a guess.
     """
 
     certificate: Any
@@ -49,9 +49,7 @@ class Engine:
     low: Array
     high: Array
     shortcuts: dict[str, Any] = {}  # noqa: RUF012
-    # Where running steps are evidence for a measured risk: how many after a start are not.
-    steps_before_evidence: int | None = None
-    states_are_readings = False  # Whether its guard keeps the very array of measurements that it is given.
+    settling = 0
 
     def guard(self, count: int) -> Guard:
         """Return a guard for `count` plants."""
@@ -79,10 +77,6 @@ class Engine:
 
     def log_errors(self, data: Transitions) -> LogErrors:
         """Hold each row of a log against the model's prediction."""
-        raise NotImplementedError
-
-    def source(self, *, single: bool) -> Source:
-        """Return what an export to C needs. With `single`, its margins cover the rounding of single precision."""
         raise NotImplementedError
 
     def with_limits(self, limits: StateLimits) -> "Engine":

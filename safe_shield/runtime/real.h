@@ -41,7 +41,6 @@ typedef double real;
 
 /* The bits that describe a step, as in codes.py. */
 enum { CHANGED = 1, UNCERTIFIED = 2, FALLBACK = 4, VIOLATION = 8, EXIT = 16, EXCEEDED = 32, STUCK = 64, REJECTED = 128 };
-enum { PERSISTED = REJECTED | EXCEEDED };
 /* So many sums run side by side, which lets a compiler use vector instructions without reordering any. */
 enum { LANES = 4 };
 

@@ -1,78 +1,211 @@
-"""Tells a reading that the plant cannot have produced from one that it can. `screen.h` does the same.
+"""Stands between the sensors and a guard, which believes every reading. `export/screen.h` does the same.
 
-Each plant has `SCREEN_SIZE` numbers: how many readings in a row have confirmed the model, the strikes against the
-sensor, how many readings in a row are missing, the size of the last one if it was rejected, and whether the episode's
-first reading is still unconfirmed. See "Wild readings" in docs/sensors.md.
+See "Faulty readings" in docs/alarm.md. An error code is treated as missing. Any other reading is taken, but a
+surprising one also starts a *forecast*: a second copy of the plant's memory, which goes on by the model alone. While
+that lasts, an action must be safe for both. It takes the reading's place if the readings come back to it, or freeze.
 """
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.proof.promise import Promise
+from safe_shield.runtime.codes import CHANGED, EXCEEDED, REJECTED, UNCERTIFIED, bits, union
+from safe_shield.runtime.engine import Engine
+from safe_shield.runtime.guard import Guard
+from safe_shield.runtime.misses import IMPOSSIBLE, LOST, SIZE
 
-CONFIRMED, STRIKES, GAP, LAST_SIZE, FIRST, SCREEN_SIZE = range(6)
-ACCEPTED, REJECTS, RESTARTS, PERSISTS = range(4)
-# The model must have predicted so many readings in a row before it may overrule one.
-ARMED = 3
-# The shield runs blind for at most so many steps. That bridges a short burst, and is brief after a real jolt.
-_PATIENCE = 6
-# Each sound reading takes back this much of a strike, so that one wild reading in five still adds up.
-_FORGIVEN = 0.25
-# After wild readings have persisted, the model must predict so many in a row before it is trusted again.
-_PROBATION = 100
-# No plant moves by this many half-ranges in a step. Acting on such a reading is worse than running blind for longer.
-ABSURD, _ABSURD_STRIKE = 3.0, 0.25
-# A reading is wild if it misses by a multiple of the one-step margin, and by a share of the half-range. Proved margins
-# are about 6 standard deviations of Gaussian noise. Measured ones hold the log's largest error, and the next may be
-# larger. Any others say little about the tails.
-_GATES = {"proved": (2.0, 0.02), "measured": (3.0, 0.1), "other": (6.0, 0.25)}
-_LOW_RISK = 1e-4
+# A forecast lasts so many steps past the last surprise, and stated glitches are bridged for as long. That covers a
+# short burst, and is brief after a real jolt.
+PATIENCE = 6
+# Looking for a frozen sensor at every step would slow a loop, so it is done only this often.
+FREEZE_CHECK = 6
+# With no alarm, a reading that repeats must lie so many gates from its forecast, as a coarse sensor repeats too.
+FROZEN_GATES = 5
 
 
-def gate_settings(certificate: Promise, *, gaussian: bool = True) -> tuple[float, float]:
-    """Return the multiple of the margin, and the share of the half-range, that a wild reading must both miss by."""
-    grade = certificate.grade
-    tight = grade == "proved" and gaussian and certificate.risk <= _LOW_RISK
-    return _GATES[grade if tight or grade == "measured" else "other"]
+def modelled_signals(engine: Engine) -> Array:
+    """Say which entries of a measurement the model predicts, so that it can tell when they should have moved."""
+    width = engine.limits.dim + len(engine.certificate.disturbance_names)
+    return np.isin(np.arange(width), getattr(engine.certificate, "modelled", ()))
 
 
-def screen_start(screens: Array, *, has_memory: bool) -> None:
-    """Note that these plants start an episode. A model with memory has guessed the past, and needs confirming again."""
-    if has_memory:
-        screens[..., CONFIRMED] = np.minimum(screens[..., CONFIRMED], 1)
-    screens[..., GAP:] = 0, 0, 1
+class Screen:
+    """Call `start`, `act` and `observe` as those of its `guard`.
 
-
-def screen_reading(screen: Array, errors: Array, gates: Array, *, covered: bool) -> int:
-    """Say what to do with one plant's reading. Its `errors` and their `gates` are in half-ranges, NaN if missing.
-
-    `covered` is whether the promise covered the step, so that the model speaks for it.
+    Attributes:
+        alarmed: whether the alarm has fired. A forecast then lasts for as long as the shield can keep it safe.
+        busy: whether any plant has a forecast or a bridged glitch.
+        readings: the last of each plant, as they came.
     """
-    with np.errstate(over="ignore"):
-        distances, last = np.where(np.isnan(errors), 0.0, np.abs(errors)), screen[LAST_SIZE]
-        size, absurd = float((distances / gates).max()), bool(distances.max() > ABSURD)
-    # The prediction errs more with each missing reading. An error like the last rejected one is that one persisting.
-    large = (last > 0 and size > max(1, last / 2)) or size > 1 + screen[GAP]
-    armed = screen[CONFIRMED] >= ARMED and (covered or last > 0)
-    if not large or not (armed or absurd):
-        _accept(screen, large=large, incomplete=bool(np.isnan(errors).any()))
-        return ACCEPTED
-    screen[STRIKES] += _ABSURD_STRIKE if absurd else 1
-    if screen[STRIKES] > _PATIENCE:
-        screen[CONFIRMED], screen[STRIKES] = -_PROBATION, 0
-        return PERSISTS
-    # Nothing has confirmed an episode's first reading, so that one may be the wild one.
-    if screen[FIRST] and last == 0 and not (absurd and covered):
-        return RESTARTS
-    screen[GAP] += 1
-    screen[LAST_SIZE] = size
-    return REJECTS
 
+    def __init__(self, engine: Engine, guard: Guard) -> None:
+        count = len(guard.memory)
+        sensors = engine.certificate.request.sensors
+        self.guard = guard
+        self.alarmed = False
+        self.busy = False
+        self._modelled = modelled_signals(engine)
+        self._glitches = sensors is not None and sensors.glitches
+        # Friction holds a real plant still against its model, so only a proved model can discredit a reading alone.
+        self._proved = engine.certificate.grade == "proved"
+        self._forecasts = np.zeros_like(guard.memory)
+        self._has_forecast = np.zeros(count, bool)
+        self._steps_left = np.zeros(count, int)
+        self._jumped = np.zeros(count, bool)  # Whether the last reading began the forecast with a jump.
+        self._bridged = np.zeros(count, int)
+        self._frozen = np.zeros(count, bool)
+        self.readings = np.full((count, len(self._modelled)), np.nan)
+        self._unchanged = np.zeros(self.readings.shape, bool)  # Since the forecast began.
+        self._checked = self.readings.copy()
+        self._repeated = self._unchanged.copy()  # Between the last two checks.
+        self._repeats = False
+        self._until_check = FREEZE_CHECK
 
-def _accept(screen: Array, *, large: bool, incomplete: bool) -> None:
-    if incomplete:
-        screen[GAP] += 1
-        return
-    if (confirmed := screen[CONFIRMED]) < ARMED:
-        screen[CONFIRMED] = confirmed + 1 if not large else -_PROBATION if confirmed < 0 else 0
-    screen[STRIKES:] = max(screen[STRIKES] - _FORGIVEN, 0), 0, 0, 0
+    def start(self, measurements: Array, rows: Array, previous: Array | None = None) -> Array:
+        """Begin an episode for the plants that `rows` marks, and say whether the promise holds from there."""
+        self.readings = self.readings.copy()
+        self.readings[rows] = measurements
+        self._has_forecast[rows] = self._frozen[rows] = self._unchanged[rows] = self._repeated[rows] = False
+        self._bridged[rows] = 0
+        self._checked[rows] = np.nan
+        return self.guard.start(measurements, rows, previous)
+
+    def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
+        """Fill `out` with actions that are safe for the readings and, where that can be, for the forecasts too.
+
+        The reading has the last word, except right after a jump: then it is the likelier of the two to be wrong.
+        """
+        if not self.busy or self.guard.limits_pending:
+            self.guard.act(proposals, out, codes, mode)
+            return
+        doubted = self._has_forecast & ~self._frozen
+        heeded = proposals.copy()
+        self._filter_by_forecast(heeded, doubted & ~self._jumped & np.isfinite(proposals).all(axis=1), mode)
+        self.guard.act(heeded, out, codes, mode)
+        overruled = self._filter_by_forecast(out, doubted & self._jumped, mode)
+        codes[:, 0] &= 0xFF ^ CHANGED
+        codes[:, 0] |= bits(overruled, UNCERTIFIED) | bits((out != proposals).any(axis=1), CHANGED)
+
+    def observe(self, actions: Array, measurements: Array, codes: Array) -> None:
+        """Take what the plants got and did, and add to `codes`."""
+        # Where the promise does not hold, a guard may not notice a surprise.
+        if self.busy or union(codes) & UNCERTIFIED or not self.observe_if_usual(actions, measurements, codes):
+            self._examine(actions, measurements, codes)
+
+    def observe_if_usual(self, actions: Array, measurements: Array, codes: Array) -> bool:
+        """Take a step that needs no screening and return True, or else leave all as it was. It must not be `busy`."""
+        guard = self.guard
+        if self._until_check == 1 and self._repeats and self._may_have_frozen(actions, measurements).any():
+            return False
+        memory = guard.memory.copy()
+        states = guard.states
+        if added := guard.observe(actions, measurements, codes):
+            guard.memory[...] = memory
+            guard.states = states
+            codes &= 0xFF ^ added
+            return False
+        self.readings = measurements
+        self._until_check -= 1
+        if not self._until_check:
+            self._note_check(measurements)
+        return True
+
+    def rests(self, actions: Array) -> Array:
+        """Say which plants the model expects to stay where they were last read, under these actions."""
+        return np.asarray(
+            (self.guard.misses(actions, self.readings)[:, SIZE] <= 1)
+            & np.isfinite(self.readings).all(axis=1)
+            & ~self._frozen
+        )
+
+    def own_readings(self) -> None:
+        """Stop sharing the caller's array of measurements."""
+        self.readings = self.readings.copy()
+        self.guard.states = self.guard.states.copy()
+
+    def _may_have_frozen(self, actions: Array, measurements: Array) -> Array:
+        """Say which plants have a reading that repeats, though at its predicted pace it would soon pass its gate."""
+        if not (repeats := self._repeated & self._modelled & (measurements == self._checked)).any():
+            return np.zeros(len(actions), bool)
+        sizes = self.guard.misses(actions, np.where(repeats, measurements, np.nan))[:, SIZE]
+        return np.asarray(sizes * 2 * FREEZE_CHECK > 1)
+
+    def _note_check(self, measurements: Array) -> None:
+        self._until_check = FREEZE_CHECK
+        if self._proved or self.alarmed:
+            self._repeated = measurements == self._checked
+            self._repeats = np.count_nonzero(self._repeated) > 0
+            self._checked = measurements.copy()
+
+    def _examine(self, actions: Array, measurements: Array, codes: Array) -> None:
+        guard = self.guard
+        repeats = (measurements == self.readings) & self._modelled
+        suspect = self._may_have_frozen(actions, measurements) if self._until_check == 1 else False
+        self._unchanged &= repeats
+        self._frozen &= self._unchanged.any(axis=1)
+        misses = guard.misses(actions, measurements)
+        if self._has_forecast.any():
+            misses[self._return_to_forecasts(actions, measurements, misses)] = 0.0
+        bridged = self._glitches & (misses[:, SIZE] > 1 + self._bridged) & (self._bridged < PATIENCE)
+        rejected = (misses[:, IMPOSSIBLE] > 0) | (bridged & (misses[:, LOST] == 0))
+        lost = (misses[:, LOST] > 0) & ~rejected
+        ignored = (rejected | lost)[:, None] | (self._frozen[:, None] & self._unchanged)
+        before = guard.memory.copy()
+        guard.observe(actions, np.where(ignored, np.nan, measurements), codes)
+        codes[:, 0] |= bits(rejected | self._frozen, REJECTED)
+        jumped = (misses[:, SIZE] > 1) & ~ignored.any(axis=1)
+        self._renew_forecasts(before, repeats, jumped, jumped | suspect | (codes[:, 0] & EXCEEDED > 0))
+        self.readings = measurements
+        if lost.any():
+            self.start(measurements[lost], lost, actions[lost])
+        if (rows := self._has_forecast).any():
+            forecasts = guard.with_memory(self._forecasts[rows])
+            forecasts.coast(actions[rows])
+            self._forecasts[rows] = forecasts.memory
+        self._bridged = (self._bridged + 1) * (rejected & self._glitches)
+        self.busy = bool(rows.any() or self._bridged.any())
+        self._until_check -= 1
+        if not self._until_check:
+            self._note_check(measurements)
+
+    def _return_to_forecasts(self, actions: Array, measurements: Array, misses: Array) -> Array:
+        """Go on from its forecast for each plant whose reading has come back to it, or has frozen. Say which did."""
+        rows = self._has_forecast & ~self._frozen
+        forecasts = self.guard.with_memory(self._forecasts)
+        back = rows & (misses[:, SIZE] > 1)
+        if back.any():
+            back &= forecasts.misses(actions, measurements)[:, SIZE] <= 1
+        froze = rows & ~back & self._unchanged.any(axis=1) & (self.alarmed or self._proved)
+        if froze.any():
+            sizes = forecasts.misses(actions, np.where(self._unchanged, measurements, np.nan))[:, SIZE]
+            froze &= sizes > (1 if self.alarmed else FROZEN_GATES)
+        self.guard.memory[back | froze] = self._forecasts[back | froze]
+        self._has_forecast &= ~back
+        self._frozen |= froze
+        return np.asarray(back | self._frozen)
+
+    def _renew_forecasts(self, before: Array, repeats: Array, jumped: Array, surprised: Array) -> None:
+        """Start a forecast from the memory `before` a surprise, and end those that have served."""
+        new = surprised & ~self._has_forecast
+        self._forecasts[new] = before[new]
+        self._unchanged[new] = repeats[new]
+        self._jumped = new & jumped
+        self._steps_left = np.where(surprised, PATIENCE, self._steps_left - 1)
+        needed = (self._steps_left > 0) | self.alarmed | self._frozen | (self._unchanged.any(axis=1) & self._proved)
+        self._has_forecast = new | (self._has_forecast & needed)
+
+    def _filter_by_forecast(self, actions: Array, rows: Array, mode: str) -> Array:
+        """Filter some rows in place, and say which changed. A forecast that the shield cannot keep safe has no say."""
+        changed = np.zeros(len(rows), bool)
+        if not rows.any():
+            return changed
+        forecasts = self.guard.with_memory(self._forecasts[rows])
+        wanted = actions[rows].astype(actions.dtype if actions.dtype.kind == "f" else np.float64)
+        out = np.empty_like(wanted)
+        codes = np.zeros((len(out), 1), np.uint8)
+        forecasts.act(wanted, out, codes, mode)
+        covered = codes & UNCERTIFIED == 0
+        self._forecasts[rows] = forecasts.memory
+        self._has_forecast[rows] = covered[:, 0] | self._unchanged[rows].any(axis=1)
+        actions[rows] = np.where(covered, out, wanted)
+        changed[rows] = (covered & (out != wanted)).any(axis=1)
+        return changed

@@ -27,7 +27,11 @@ from safe_shield.proof.shield_file import AnyCertificate
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.runtime.critic.engine import CriticEngine
 from safe_shield.runtime.engine import Engine
-from safe_shield.runtime.export.writer import export
+from safe_shield.runtime.export.critics import critic_source
+from safe_shield.runtime.export.plans import linear_source, nonlinear_source
+from safe_shield.runtime.export.polytopes import polytope_source
+from safe_shield.runtime.export.writer import export, file_names
+from safe_shield.runtime.fail_safe import as_fail_safe
 from safe_shield.runtime.plan.linear import LinearEngine
 from safe_shield.runtime.plan.nonlinear import NonlinearEngine
 from safe_shield.runtime.polytope.engine import PolytopeEngine
@@ -47,7 +51,7 @@ class Decision(NamedTuple):
 
 
 @dataclass
-class Ledger:
+class Usage:
     """What loops have learned about a shield, and a saved file remembers.
 
     Attributes:
@@ -90,8 +94,8 @@ class Shield:
     gain: Array
     equilibrium: Array
     equilibrium_action: Array
-    engine: Engine  # This and the ledger are for the library's own loops, and no part of the interface.
-    ledger: Ledger
+    engine: Engine  # This and the usage are for the library's own loops, and no part of the interface.
+    usage: Usage
     _shortcuts: dict[str, Any]
     _stateless: Engine  # What answers for a lone state: the polytope beside a plan, or else the engine.
     _beside: PolytopeBesidePlan | None
@@ -113,7 +117,7 @@ class Shield:
             equilibrium=as_array(rest, "equilibrium"),
             equilibrium_action=as_array(action, "equilibrium_action"),
             engine=engine,
-            ledger=Ledger(request.refits_tried),
+            usage=Usage(request.refits_tried),
         )
 
     def covers(self, states: ArrayLike) -> Any:
@@ -206,15 +210,27 @@ class Shield:
         return True
 
     def save(self, path: PathLike) -> None:
-        """Write the shield as versioned JSON, atomically."""
-        write_text(path, self._text())
+        """Write the shield as versioned JSON, atomically.
 
-    def export_c(self, folder: PathLike, name: str = "shield", single: bool = False) -> dict[str, int]:
+        Raises:
+            DataError: if the file would be too large to load. Nothing is written then.
+        """
+        if len(text := self._text()) > MAX_SHIELD_BYTES:
+            raise DataError(
+                f"This shield would take {len(text) >> 20:,} MiB, and a file may have {MAX_SHIELD_BYTES >> 20}.",
+                "Learn it with fewer limits or fewer discrete actions.",
+            )
+        write_text(path, text)
+
+    def export_c(
+        self, folder: PathLike, name: str = "shield", single: bool = False, fail_safe: ArrayLike | None = None
+    ) -> dict[str, int]:
         """Write the shield as C99 that needs only libm: `shield.h`, `shield.c`, and test vectors in `shield_test.c`.
 
         Args:
             name: takes the place of "shield" in the files, symbols and macros, so that several link into one program.
             single: use `float` throughout, with margins that cover its rounding and a budget for the work of a step.
+            fail_safe: one constant action, such as "off", which runs once the alarm has fired.
 
         Returns:
             The bytes of constants and of memory, and bounds on the multiply-adds and instructions of one step.
@@ -222,7 +238,10 @@ class Shield:
         Raises:
             InfeasibleError: if the margins cannot hold single precision. The folder is then as it was.
         """
-        return export(self.engine, folder, name, single=bool(single))
+        file_names(name)
+        action = as_fail_safe(fail_safe, self.action_set, discrete=self.certificate.request.discrete)
+        source = _KINDS[type(self.certificate)][2](self.engine, single=bool(single))
+        return export(source, folder, name, action, single=bool(single))
 
     @classmethod
     def load(cls, path: PathLike) -> "Shield":
@@ -230,7 +249,7 @@ class Shield:
         return shield_from_json(read_text(path, MAX_SHIELD_BYTES), str(path))
 
     def _text(self) -> str:
-        return shield_file.to_json(self.ledger.entered_in(self.certificate))
+        return shield_file.to_json(self.usage.entered_in(self.certificate))
 
     def _states(self, state: ArrayLike) -> tuple[Array, bool]:
         states, n = np.atleast_1d(np.array(unmasked(state), dtype=np.float64)), len(self.equilibrium)
@@ -266,12 +285,12 @@ class Shield:
         return f"Shield({certificate.grade}, {certificate.method}, risk={certificate.risk:.3g})"
 
 
-# For each kind of certificate: its recheck, and its engine, which also takes whatever the recheck derives.
-_KINDS: dict[type, tuple[Any, Any]] = {
-    Certificate: (verify, PolytopeEngine),
-    LinearCertificate: (verify_plan, LinearEngine),
-    NonlinearCertificate: (verify_nonlinear, NonlinearEngine),
-    CriticCertificate: (verify_critic, CriticEngine),
+# For each kind of certificate: its recheck; its engine, which also takes whatever the recheck derives; and its C.
+_KINDS: dict[type, tuple[Any, Any, Any]] = {
+    Certificate: (verify, PolytopeEngine, polytope_source),
+    LinearCertificate: (verify_plan, LinearEngine, linear_source),
+    NonlinearCertificate: (verify_nonlinear, NonlinearEngine, nonlinear_source),
+    CriticCertificate: (verify_critic, CriticEngine, critic_source),
 }
 
 
@@ -282,7 +301,7 @@ def _verified_engine(certificate: AnyCertificate) -> Engine:
             (each.stated_actions, each.discrete, each.safe_set.dim) for each in (certificate.request, polytope.request)
         )
         require(own == other, "the polytope beside the plan is that of another plant")
-    recheck, engine = _KINDS[type(certificate)]
+    recheck, engine, _ = _KINDS[type(certificate)]
     return engine(certificate, *recheck(certificate) or ())
 
 
@@ -291,7 +310,7 @@ def shield_from_json(text: str, name: str) -> Shield:
     certificate = shield_file.from_json(text, name)
     try:
         return Shield(certificate)
-    except (ArithmeticError, IndexError, ShieldError, ValueError) as error:
+    except (ArithmeticError, AttributeError, LookupError, ShieldError, TypeError, ValueError) as error:
         raise DataError(
             f"{name} is damaged.",
             str(error),

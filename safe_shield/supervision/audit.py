@@ -1,20 +1,22 @@
 """A certificate held against a log: do the errors keep within its margins, and which actions would it change?"""
 
-import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
 
 from safe_shield.core.arrays import Array
-from safe_shield.core.errors import DataError, ShieldWarning
+from safe_shield.core.errors import DataError
 from safe_shield.core.progress import progress
 from safe_shield.data.transitions import Transitions, check_units, same_period, with_arrays
 from safe_shield.models.diagnostics import LEVEL
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
 from safe_shield.runtime.engine import LogErrors
 from safe_shield.runtime.shield import Shield
-from safe_shield.supervision.supervisor import Supervisor
+from safe_shield.supervision.core import Core
+from safe_shield.supervision.stage import Options
+from safe_shield.supervision.step import Step
 
 _LISTED = 5
 # With so many independent samples, a shield that misses one in seven is caught 99 times in 100.
@@ -67,7 +69,7 @@ class Audit:
             needed = _LEAST_STRETCHES * self.errors.stretch_length
             return f"A verdict needs {needed:,} covered samples. Check a longer log."
         if self.risk > _UNTESTABLE_RISK:
-            return "The certified risk is so high that hardly any log would contradict it. Learn from a longer log."
+            return "The stated risk is so high that hardly any log would contradict it. Learn from a longer log."
         return ""
 
     def figures(self) -> dict[str, int | str]:
@@ -100,7 +102,7 @@ class Audit:
         places = places and f", at samples {places}{', ...' * (len(runs) > _LISTED)}"
         return (
             f"{self.verdict.capitalize()}: {figures['exceeded']:,} of {figures['covered']:,} covered samples "
-            f"({rate:.3%}) exceed the margins, where the certified risk is {self.risk:.3g}. Of all "
+            f"({rate:.3%}) exceed the margins, where the stated risk is {self.risk:.3g}. Of all "
             f"{figures['samples']:,} samples, {figures['exceeded_anywhere']:,} exceed them and {self.violations:,} "
             f"end outside the safe set.{advice} The shield would have changed {figures['changed']:,} of the logged "
             f"actions ({self.changed.mean():.1%}){places}."
@@ -142,20 +144,25 @@ def audit(shield: Shield, data: Transitions) -> Audit:
 def _replay(shield: Shield, data: Transitions) -> tuple[Array, Array, int]:
     """Propose each logged action to a loop, while the plant goes on as it did in the log.
 
-    Returns the loop's actions and codes, and the number of rows before its alarm.
+    Returns the loop's actions and codes, and the number of rows before the plant contradicts the shield. The shield is
+    not in charge of this plant, so long runs of violations or of uncertified steps say nothing against it.
     """
     now = data.states if data.disturbances is None else np.hstack([data.states, data.disturbances])
-    out, codes, calm = np.empty(data.actions.shape), np.zeros(len(data), np.uint8), 0
-    supervisor = Supervisor(Shield(shield.certificate), 1, "blend", "warn", None, 0)  # With a ledger of its own.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", ShieldWarning)
-        for row in progress(range(len(data)), "replaying", "row"):
-            reading, proposal = (np.array(each[row : row + 1], order="C") for each in (now, data.actions))
-            if data.starts[row]:
-                supervisor.start(reading)
-            else:
-                supervisor.overrule(data.actions[row - 1 : row])
-                supervisor.observe(reading)
-            out[row] = supervisor.act(proposal, np.float64)
-            codes[row], calm = supervisor.codes.item() | supervisor.doubt, calm + (not supervisor.alarm.fired)
+    out = np.empty(data.actions.shape)
+    codes = np.zeros(len(data), np.uint8)
+    calm = 0
+    core = Core.of(Shield(shield.certificate), Options(memory=0))  # A copy, whose usage is not the user's shield's.
+    alarm: Any = core.stage.alarm
+    for row in progress(range(len(data)), "replaying", "row"):
+        step = Step(np.array(now[row : row + 1], order="C"))
+        if data.starts[row]:
+            core.start(step)
+        else:
+            core.overrule(data.actions[row - 1 : row])
+            core.observe(step)
+        alarm.fired = alarm.surprises.rejected
+        alarm.barred[:] = False
+        out[row] = core.act(np.array(data.actions[row : row + 1], order="C"), np.float64)
+        codes[row] = core.codes.item() | core.withheld
+        calm += not alarm.fired
     return out, codes, calm

@@ -1,54 +1,95 @@
-"""Uneventful steps of one plant, held back so that they are counted and remembered all at once.
+"""Uneventful steps of a loop, held back so that they are counted and remembered all at once.
 
 That bookkeeping takes longer in Python than a plan takes in C, and in a batch it costs almost nothing.
 """
 
+from typing import Any
+
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.runtime.codes import CHANGED
-from safe_shield.supervision.supervisor import Supervisor
+from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
+from safe_shield.supervision.core import Core
+from safe_shield.supervision.shield_stage import ShieldStage
 
-_STEPS = 128
+_STEPS = 256
 
 
 class Batch:
-    """Stands in for a supervisor's `observe` and `act`. Call `flush` before anything else uses the supervisor.
+    """Stands in for a core's `observe` and `act`. Call `flush` before anything else uses the core."""
 
-    It `is_open` while it holds steps back.
-    """
+    def __init__(self, core: Core, stage: ShieldStage, width: int) -> None:
+        self._core = core
+        self._stage = stage
+        self._readings = np.empty((_STEPS + 1, width))
+        self._actions = np.empty((_STEPS + 1, core.actions.shape[1]))
+        # For each step: the action that it observes, its reading, and the next action as a row and as a vector.
+        parts = self._actions[:-1, None], self._readings[1:, None], self._actions[1:, None], self._actions[1:]
+        self._slots = list(zip(*parts, strict=True))
+        self._codes: list[int] = []
+        self._states: list[Array] = []
+        self._room = 0
 
-    def __init__(self, supervisor: Supervisor) -> None:
-        self._supervisor, self._codes = supervisor, list[int]()
-        widths = supervisor.states.shape[1], supervisor.shield.action_set.dim
-        self._readings, self._actions = (np.empty((_STEPS + 1, width)) for width in widths)
-        self._rows = list(zip(self._readings[:, None], self._actions[:, None], self._actions, strict=True))
-        self._guard, self._proposal, self.is_open = supervisor.guard, np.empty((1, widths[1])), False
-
-    def step(self, measurement: Array, proposal: Array) -> Array:
-        """Take a vector of readings, and return the action for a vector of doubles."""
-        supervisor, held = self._supervisor, self._codes
-        if not self.is_open:
-            self._guard, self.is_open = supervisor.guard, True
-            self._readings[0], self._actions[0] = supervisor.states, supervisor.actions
-        guard, codes, count = self._guard, supervisor.codes, len(held)
-        (before, applied, _), (reading, out, action) = self._rows[count : count + 2]
+    def step(self, measurement: Array, proposals: Array, dtype: Any = None) -> Array | None:
+        """Take a reading and return the action for a row of proposals, or None if the core must take this step."""
+        held = self._codes
+        if not self._room and not self._open():
+            return None
+        core = self._core
+        codes = core.codes
+        code = codes.item()
+        if len(held) == self._room or code & self._eventful:
+            return None
+        applied, reading, out, action = self._slots[len(held)]
         reading[...] = measurement
-        kept = guard.observe(applied, reading, codes)
-        if (code := codes.item()) > CHANGED or count == _STEPS - 1:
-            self.flush()
-            supervisor.account(before, reading.copy(), kept, None)
-            return np.asarray(supervisor.act(np.array([proposal], np.float64), np.float64)[0])
+        if self._sensors is not None:
+            reading[...] = self._sensors.unwrap(reading)
+            if self._sensors.saturated(reading)[0]:
+                return None
+        if not self._observe(applied, reading, codes):
+            return None
         held.append(code)
-        self._proposal[...] = proposal
-        guard.act(self._proposal, out, codes, supervisor.mode)
-        return action.copy()
+        self._states.append(self._guard.states)
+        if dtype is None:
+            self._act(proposals, out, codes, core.options.mode)
+            return action.copy()
+        self._act(proposals, cast := np.empty(out.shape, dtype), codes, core.options.mode)
+        out[...] = cast
+        return np.asarray(cast[0])
+
+    def last_action(self) -> Array:
+        """Return the action that awaits its reading."""
+        return np.asarray(self._actions[len(self._codes)] if self._room else self._core.actions[0])
 
     def flush(self) -> None:
         """Hand the steps over."""
-        if self.is_open:
-            count, self.is_open, self._guard.states = len(self._codes), False, self._guard.states.copy()
-            self._supervisor.account_for_uneventful(
-                self._readings[: count + 1], self._actions[: count + 1], self._codes
-            )
+        self._room = 0
+        if count := len(self._codes):
+            core = self._core
+            readings = self._readings[: count + 1]
+            self._stage.screen.own_readings()
+            self._stage.observe_run(np.concatenate(self._states), readings[1:], self._actions[:count])
+            core.ledger.record_run(readings, self._actions[:count], np.array(self._codes, np.uint8))
+            self._stage.alarm.hear_quiet(count)
+            core.actions[...] = self._actions[count]
             self._codes = []
+
+    def _open(self) -> bool:
+        """Begin to hold steps back, if nothing but their count can follow from them."""
+        core = self._core
+        stage = self._stage
+        constraints = core.ledger.constraints
+        if stage.alarm.fired or stage.screen.busy or not core.ledger.settled or stage.limits_pending:
+            return False
+        # A certified step with no surprise has kept the limits, and of a critic's there is nothing to know.
+        self._eventful = ~(CHANGED | FALLBACK | UNCERTIFIED * constraints.blind)
+        self._sensors = constraints.sensors
+        self._guard = stage.guard
+        self._observe = stage.screen.observe_if_usual
+        # With no fail-safe action to let pass, nothing stands between the stage and its guard on such a step.
+        self._act: Any = stage.guard.act if core.options.fail_safe is None else lambda *given: stage.act(*given[:3])
+        self._readings[0] = stage.screen.readings
+        self._actions[0] = core.actions
+        self._states = [stage.guard.states]
+        self._room = int(max(min(_STEPS, core.next_refit - core.ledger.steps - 1), 0))
+        return self._room > 0

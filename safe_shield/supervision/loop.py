@@ -12,10 +12,13 @@ from safe_shield.core.spaces import SetLike
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.refit import RefitResult
 from safe_shield.runtime.codes import CHANGED, COUNT, FALLBACK, UNCERTIFIED
+from safe_shield.runtime.fail_safe import as_fail_safe
 from safe_shield.runtime.shield import MODES, Decision, Shield, as_proposals
 from safe_shield.supervision.batch import Batch
+from safe_shield.supervision.core import Core
 from safe_shield.supervision.report import RiskReport
-from safe_shield.supervision.supervisor import DEFAULT_MEMORY, Supervisor
+from safe_shield.supervision.stage import DEFAULT_MEMORY, Options
+from safe_shield.supervision.step import Step
 
 _FLAGS = [(code & CHANGED > 0, code & UNCERTIFIED == 0, code & FALLBACK > 0) for code in range(COUNT)]
 
@@ -23,46 +26,50 @@ _FLAGS = [(code & CHANGED > 0, code & UNCERTIFIED == 0, code & FALLBACK > 0) for
 class Supervised:
     """What every loop and wrapper offers."""
 
-    _supervisor: Any  # A `Supervisor`, or for a wrapper with `limits=` a `TaskSupervisor`.
+    _core: Core
 
     @property
     def shield(self) -> Shield:
         """The shield in use, which a refit replaces."""
-        return self._supervisor.shield
+        return self._core.stage.shield
 
     @property
     def mode(self) -> str:
         """How actions are corrected: "blend" or "project". It may be set at any time."""
-        return self._supervisor.mode
+        return self._core.options.mode
 
     @mode.setter
     def mode(self, value: str) -> None:
-        self._supervisor.mode = as_choice(value, "mode", MODES)
+        self._core.options.mode = as_choice(value, "mode", MODES)
 
     @property
     def limits_pending(self) -> bool:
         """Whether the shield still keeps the old limits, and steers toward those of `set_limits`."""
-        return self._supervisor.limits_pending
+        return self._core.stage.limits_pending
 
     def set_limits(self, safe_set: SetLike | None = None, avoid: Sequence[Obstacle] | Obstacle | None = None) -> None:
         """Replace the safe set, the obstacles or both, with no relearning. None keeps either as it is.
 
         They take force at the first step at which a plan fits them. Until then the shield keeps the old limits,
-        steers toward the new ones whatever is proposed, and `limits_pending` is true. A polytope first hands over to a
-        plan shield on the same fit.
+        steers toward the new ones whatever is proposed, and `limits_pending` is true. Those steps are uncertified, and
+        are judged by the new limits. A polytope first hands over to a plan shield on the same fit.
 
         Raises:
             InfeasibleError: if no plan can reach them. The limits in force then stay in force.
         """
-        self._supervisor.set_limits(safe_set, avoid)
+        self._core.set_limits(safe_set, avoid)
 
     def risk_report(self) -> RiskReport:
         """Return what has been seen so far."""
-        return self._supervisor.report()
+        return self._core.report()
+
+    def clear_alarm(self) -> None:
+        """End an alarm once its cause is put right. The agent acts again, and steps can be certified."""
+        self._core.clear_alarm()
 
     def transitions(self) -> Transitions:
         """Return the latest `memory` steps, with the actions that were applied. With history, states are stacked."""
-        return self._supervisor.transitions()
+        return self._core.stage.transitions()
 
     def refit(self, recent: int | None = None, data: Transitions | None = None) -> RefitResult:
         """Learn again, and swap the new shield in if it is certified, better, and holds the current state.
@@ -71,7 +78,7 @@ class Supervised:
             recent: use only this many of the latest steps. After an alarm the default is the steps since the alarm.
             data: an earlier log to learn from as well.
         """
-        return self._supervisor.refit(recent, data)
+        return self._core.refit(recent, data)
 
 
 class ShieldLoop(Supervised):
@@ -79,7 +86,7 @@ class ShieldLoop(Supervised):
 
     Args:
         shield: from `learn_shield` or `Shield.load`.
-        mode, on_alarm, refit_every, memory: as for `SafeShieldWrapper`.
+        mode, on_alarm, refit_every, memory, fail_safe: as for `SafeShieldWrapper`.
 
     Examples:
         >>> import safe_shield as ss
@@ -100,30 +107,38 @@ class ShieldLoop(Supervised):
         on_alarm: str = "warn",
         refit_every: int | None = None,
         memory: int = DEFAULT_MEMORY,
+        fail_safe: ArrayLike | None = None,
     ) -> None:
-        self.__setstate__(
-            {"_supervisor": Supervisor(shield, 1, mode, on_alarm, refit_every, memory), "_running": False}
-        )
+        if not isinstance(shield, Shield):
+            raise TypeError(f"shield must be a Shield, from learn_shield or Shield.load, got {type(shield).__name__}")
+        action = as_fail_safe(fail_safe, shield.action_set, discrete=shield.certificate.request.discrete)
+        core = Core.of(shield, Options(1, mode, on_alarm, refit_every, memory, action))
+        self.__setstate__({"_own": core, "_running": False})
 
     @property
-    def _supervisor(self) -> Supervisor:  # type: ignore[override]
+    def _core(self) -> Core:  # type: ignore[override]
         self._batch.flush()
         return self._own
 
     def __getstate__(self) -> dict[str, Any]:
-        stored = vars(self) | {"_supervisor": self._supervisor}
-        del stored["_own"], stored["_batch"]
-        return stored
+        self._batch.flush()
+        return {name: value for name, value in vars(self).items() if name != "_batch"}
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """Restore a pickle of any release. The sizes follow from the shield."""
+        if "_supervisor" in stored:
+            stored["_own"] = stored["_supervisor"].take_core(stored)
         vars(self).update(stored)
-        self._own: Supervisor = vars(self).pop("_supervisor")
-        self._batch = Batch(self._own)
-        certificate = self.shield.certificate
-        self._outputs, self._inputs = self.shield.safe_set.dim, self.shield.action_set.dim
-        self._disturbances, self._discrete = len(certificate.disturbance_names), certificate.request.discrete
+        self._own: Core = stored["_own"]
+        stage: Any = self._own.stage
+        certificate = stage.shield.certificate
+        self._outputs = stage.shield.safe_set.dim
+        self._inputs = stage.shield.action_set.dim
+        self._disturbances = len(certificate.disturbance_names)
+        self._discrete = certificate.request.discrete
         self._plain = None if self._disturbances or self._discrete else ((self._outputs,), (self._inputs,), "d", "d")
+        self._proposal = np.empty((1, self._inputs))
+        self._batch = Batch(self._own, stage, self._outputs + self._disturbances)
 
     def step(
         self,
@@ -137,14 +152,14 @@ class ShieldLoop(Supervised):
 
         Args:
             measurement: NaN, None or a masked entry stands for a missing value, and the step is flagged as uncertified.
-                A reading that the plant cannot have produced is treated likewise.
+                An error code is treated likewise.
             disturbance: the present value of each measured disturbance.
             applied: what the plant really got on the step before, if that was not the shield's action.
 
         Returns:
             The `action` to apply, with the flags `intervened`, `certified` and `fallback`.
         """
-        own, batch = self._own, self._batch
+        core = self._own
         if (
             type(measurement) is np.ndarray
             and type(action) is np.ndarray
@@ -152,31 +167,49 @@ class ShieldLoop(Supervised):
             and applied is None
             and disturbance is None
             and self._running
-            and (batch.is_open or own.can_batch)
         ):
-            return tuple.__new__(Decision, (batch.step(measurement, action), *_FLAGS[own.codes.item()]))
-        supervisor, outputs = self._supervisor, _row(measurement, self._outputs, "measured values")
-        if self._disturbances or disturbance is not None:
-            given = _row(() if disturbance is None else disturbance, self._disturbances, "values in disturbance=")
-            outputs = np.hstack([outputs, given])
-        proposals = as_proposals(action, 1, self._inputs)
-        previous = None
-        if applied is not None:
-            previous = as_finite(_row(applied, self._inputs, "values in applied="), "applied", (1, None))
-            supervisor.overrule(previous)
-        if self._running:
-            supervisor.observe(outputs)
-            supervisor.refit_if_due()
+            self._proposal[...] = action
+            chosen = self._batch.step(measurement, self._proposal)
+            if chosen is None:
+                chosen = self._step_in_full(measurement[None].copy(), self._proposal, np.float64, None)
         else:
-            supervisor.start(outputs, previous=previous)
-        self._running = True
-        chosen = supervisor.act(proposals, np.int64 if self._discrete else proposals.dtype)[0]
-        chosen = chosen[0] if self._discrete and self._inputs == 1 else chosen
-        return tuple.__new__(Decision, (chosen, *_FLAGS[supervisor.codes.item() | supervisor.doubt]))
+            chosen = self._convert_and_step(measurement, action, disturbance, applied)
+        return tuple.__new__(Decision, (chosen, *_FLAGS[core.codes.item() | core.withheld]))
 
     def reset(self) -> None:
-        """Say that the next measurement does not follow from the last action, as after a pause or manual control."""
+        """Say that the next measurement does not follow from the last action, as after a pause or manual control.
+
+        That action's step is not counted. To have an episode's last reading judged, pass it to `step` first.
+        """
         self._running = False
+
+    def _convert_and_step(self, measurement: Any, action: Any, disturbance: Any, applied: Any) -> Any:
+        readings = _row(measurement, self._outputs, "measured values")
+        if self._disturbances or disturbance is not None:
+            given = _row(() if disturbance is None else disturbance, self._disturbances, "values in disturbance=")
+            readings = np.hstack([readings, given])
+        proposals = as_proposals(action, 1, self._inputs)
+        dtype = np.int64 if self._discrete else proposals.dtype
+        if applied is not None:
+            applied = as_finite(_row(applied, self._inputs, "values in applied="), "applied", (1, None))
+        chosen = None
+        if self._running and (applied is None or (applied == self._batch.last_action()).all()):
+            chosen = self._batch.step(readings, proposals, dtype)
+        if chosen is None:
+            chosen = self._step_in_full(readings, proposals, dtype, applied)
+        return chosen[0] if self._discrete and self._inputs == 1 else chosen
+
+    def _step_in_full(self, readings: Array, proposals: Array, dtype: Any, applied: Array | None) -> Array:
+        core = self._core
+        if self._running:
+            if applied is not None:
+                core.overrule(applied)
+            core.observe(Step(readings))
+            core.announce()
+        else:
+            core.start(Step(readings), applied)
+            self._running = True
+        return np.asarray(core.act(proposals, dtype)[0])
 
 
 def _row(values: ArrayLike | None, width: int, what: str) -> Array:

@@ -66,6 +66,7 @@ class Experiment:
     state: StateSpec = None
     disturbance: StateSpec = None
     judge: Judge | None = None
+    fail_safe: list[float] | None = None
 
     def run(
         self,
@@ -83,6 +84,7 @@ class Experiment:
         """
         recorder, shielded = self._plant(), None
         settings: dict[str, Any] = {"mode": mode, "state": self.state, "disturbance": self.disturbance}
+        settings["fail_safe"] = self.fail_safe
         settings |= {"limits": self.limits, "seed": self.seed} if learning else {}
         env = recorder if shaping is None else shaping(recorder)
         if learning or shield is not None:

@@ -1,7 +1,7 @@
 """What the plant itself went through in a training run."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -10,8 +10,19 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.task_limits import TaskLimit
-from safe_shield.supervision.task.gauge import Gauge, Outcome
+from safe_shield.supervision.constraints import Constraints
+from safe_shield.supervision.step import Step
+from safe_shield.wrappers.adapters.base import Listed
 from safe_shield.wrappers.observation import StatePicker, StateSpec
+
+
+class Outcome(NamedTuple):
+    """What the env returned from a step."""
+
+    observation: Any
+    info: Any
+    terminated: bool
+
 
 Limits = Polytope | StateLimits | tuple[TaskLimit, ...]
 Judge = Callable[[Outcome], bool]
@@ -32,7 +43,7 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
         judge: Judge | None = None,
     ) -> None:
         super().__init__(env)
-        self._limits = Gauge(limits) if isinstance(limits, tuple) else limits
+        self._limits = Constraints(limits) if isinstance(limits, tuple) else limits
         self._picker, self._judge, self._return = StatePicker(state, disturbance), judge or self._breaks_limits, 0.0
         self.states: list[Array] = []
         self.violated: list[bool] = []
@@ -60,7 +71,8 @@ class Recorder(gym.Wrapper[Any, Any, Any, Any]):
 
     def _breaks_limits(self, outcome: Outcome) -> bool:
         limits, state = self._limits, self._picker.one(outcome.observation, outcome.info)
-        if isinstance(limits, Gauge):
-            return limits.event(outcome) or max(limits.excess(state, outcome), default=0) > 0
+        if isinstance(limits, Constraints):
+            step = Step(state[None], Listed([outcome[:2]]), terminated=np.array([outcome.terminated], bool))
+            return bool(limits.measure(step, None, np.zeros((1, 0))).outside()[0])
         self.states.append(state[: limits.dim])
         return not limits.contains(self.states[-1][None])[0]

@@ -1,14 +1,15 @@
-"""Batched envs that take and return torch tensors, and reset in the same step with no final observation."""
+"""Batched envs that take and return torch tensors, as Isaac Lab's do."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+from gymnasium import spaces
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
-from safe_shield.wrappers.observation import info_row
 from safe_shield.wrappers.placement import five_values
+from safe_shield.wrappers.survey import layers
 
 
 def is_batched(env: Any) -> bool:
@@ -17,23 +18,15 @@ def is_batched(env: Any) -> bool:
     if isinstance(env, BatchedEnv) or isinstance(getattr(env, "env", None), BatchedEnv):
         return not isinstance(env, BatchedEnv)
     many = hasattr(inner, "num_envs") and hasattr(inner, "single_action_space")
-    return many and (not isinstance(env, VectorEnv) or hasattr(inner, "device"))
+    return many and (not isinstance(env, VectorEnv) or (hasattr(inner, "device") and not hasattr(inner, "call")))
 
 
-def autoreset_mode(env: Any) -> AutoresetMode:
-    """Return when a vector env resets its sub-envs."""
+def declared_mode(env: Any) -> AutoresetMode | None:
+    """Return when a vector env says that it resets its sub-envs."""
     # Sub-envs of one class share their metadata, so it may name another vector env's mode.
-    known = getattr(env if isinstance(env, BatchedEnv) else env.unwrapped, "autoreset_mode", None) or env.metadata.get(
-        "autoreset_mode"
-    )
-    return AutoresetMode(known or AutoresetMode.NEXT_STEP)
-
-
-def final_outcome(info: Mapping[str, Any], row: Any, keys: Iterable[str] | None = None) -> tuple[Any, Any]:
-    """Return the last observation and `info` of an env that was reset in the same step. The first may be None."""
-    if "final_obs" not in info:
-        return None, info_row(info, row, keys)
-    return info["final_obs"][row], info_row(info.get("final_info", {}), row, keys)
+    inner = env if isinstance(env, BatchedEnv) else getattr(env, "unwrapped", env)
+    known = getattr(inner, "autoreset_mode", None) or getattr(env, "metadata", {}).get("autoreset_mode")
+    return AutoresetMode(known) if known else None
 
 
 def as_numpy(value: Any) -> Any:
@@ -44,15 +37,20 @@ def as_numpy(value: Any) -> Any:
 
 
 class BatchedEnv(VectorEnv[Any, Any, Any]):
-    """Shows such an env as a Gymnasium vector env of arrays, and turns results back into its tensors."""
+    """Shows such an env as a Gymnasium vector env of arrays, and turns results back into its tensors.
+
+    Unless it declares another mode, it is taken to reset within the step.
+    """
 
     autoreset_mode = AutoresetMode.SAME_STEP
 
     def __init__(self, env: Any) -> None:
         self.batched, inner = env, getattr(env, "unwrapped", env)
-        self.num_envs, self.metadata = inner.num_envs, {"autoreset_mode": self.autoreset_mode}
+        self.autoreset_mode = declared_mode(env) or self.autoreset_mode
+        self.num_envs = inner.num_envs
+        self.metadata = {"autoreset_mode": self.autoreset_mode}
         self.single_observation_space = inner.single_observation_space
-        self.single_action_space = inner.single_action_space
+        self.single_action_space = _outermost_actions(env)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._observations = self._info = None
@@ -84,7 +82,7 @@ class BatchedEnv(VectorEnv[Any, Any, Any]):
 
     def as_tensor(self, array: Any) -> Any:
         """Return an array as a tensor on the env's device, if the env deals in tensors."""
-        if not hasattr(self._sample, "detach"):
+        if not hasattr(self._sample, "detach") or isinstance(array, Mapping):
             return array
         from torch import from_numpy  # The env has loaded it already.
 
@@ -93,4 +91,17 @@ class BatchedEnv(VectorEnv[Any, Any, Any]):
     def restore(self, merged: dict[str, Any], given: dict[str, Any]) -> tuple[Any, dict[str, Any]]:
         """Return the env's own observations, and its own `info` with what `merged` has added to the `given` one."""
         added = {key: self.as_tensor(value) for key, value in merged.items() if key not in given and key[0] != "_"}
+        added |= {key: merged[key] for key in ("final_info",) if key in merged}
         return self._observations, {**(self._info or {}), **added}
+
+
+def _outermost_actions(env: Any) -> Any:
+    """Return one plant's action space. A wrapper may state it, or only that of the whole batch."""
+    for layer in layers(env):
+        if (
+            own := vars(layer).get("single_action_space", getattr(type(layer), "single_action_space", None))
+        ) is not None:
+            return layer.single_action_space if isinstance(own, property) else own
+        if isinstance(batch := vars(layer).get("_action_space"), spaces.Box) and len(batch.shape) > 1:
+            return spaces.Box(batch.low[0], batch.high[0], dtype=batch.low.dtype.type)
+    return env.unwrapped.single_action_space

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from contextlib import closing
+from importlib import import_module
 from typing import Any
 
 import gymnasium as gym
@@ -16,8 +17,10 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.gentle.log import StepLog
 from safe_shield.supervision.gentle.start import GentleStart
+from safe_shield.supervision.step import Step
+from safe_shield.wrappers.adapters.base import Adapter
+from safe_shield.wrappers.adapters.choice import adapter_for, wrapper_name
 from safe_shield.wrappers.observation import StatePicker, StateSpec
-from safe_shield.wrappers.stepper import Stepper
 from safe_shield.wrappers.survey import WrapperRecord, layers
 
 Policy = Callable[[Any], Any]
@@ -61,7 +64,9 @@ def collect(
         >>> len(collect(gym.make("SafeShield/DoubleIntegrator-v0"), 100, seed=0))
         100
     """
-    steps, picker, envs = as_count(steps, "steps"), StatePicker(state, disturbance), Stepper(env)
+    steps = as_count(steps, "steps")
+    picker = StatePicker(state, disturbance)
+    envs = adapter_for(env)
     # The env and the actions must not draw the same random numbers.
     space, rng = _applied_space(env, envs.action_space), np.random.default_rng(None if seed is None else [seed, 1])
     space.seed(int(rng.integers(2**63)))
@@ -70,18 +75,22 @@ def collect(
         raise ValueError("avoid= needs safe_set=, which turns on collecting within limits")
     if shield is not None and safe_set is None:
         every = max(steps // _EXPLORATION_REFITS, 200)
-        guarded = envs.shielded(shield, mode="project", state=state, refit_every=every, disturbance=disturbance)
+        wrapper = getattr(import_module("safe_shield"), wrapper_name(envs))  # Only its own users load torch.
+        guarded = wrapper(envs.env, shield, mode="project", state=state, refit_every=every, disturbance=disturbance)
         if control is None and _keeps_to_few_inputs(shield):
             safe_set, avoid = shield.safe_set, shield.certificate.request.stated_limits.avoid
         else:
-            envs = guarded
+            envs = adapter_for(guarded)
+    envs.picker = picker
     with closing(WrapperRecord(envs.env, reads_observations=not picker.reads_info(envs.observation_space))) as record:
-        starts, extra = envs.reset(seed), picker.disturbance
-        measurements = [picker.one(*each) for each in starts]
-        log = StepLog(len(starts), len(measurements[0]) - (len(extra.one(*starts[0])) if extra else 0))
+        start: Any = envs.reset(seed)
+        extra = len(picker.disturbance.one(*start.feedback.row(0))) if picker.disturbance else 0
+        log = StepLog(envs.count, start.readings.shape[1] - extra)
         driver: Any
         if safe_set is None:
-            agents = [control or (_Pushes(space, rng) if shield else lambda _: space.sample()) for _ in starts]
+            agents = [
+                control or (_Pushes(space, rng) if shield else lambda _: space.sample()) for _ in range(envs.count)
+            ]
             driver = _Unguarded(agents, space, log)
         else:
             allowed = as_polytope(safe_set, "safe_set", log.width if isinstance(safe_set, Ball) else None)
@@ -91,9 +100,7 @@ def collect(
                 )
             limits = StateLimits(allowed, as_obstacles(avoid, allowed.dim))
             driver = GentleStart(limits, space, control, shield, log, rng)
-        for row, measurement in enumerate(measurements):
-            driver.begin(row, measurement)
-        _run(envs, steps, [observation for observation, _ in starts], picker, driver)
+        _run(envs, steps, start, driver)
         labels = {"transforms": record.entries(), **_names(env, state, log.width)}
     if safe_set is None:
         return log.transitions(**labels)[:steps]
@@ -102,31 +109,37 @@ def collect(
     return data
 
 
-def _run(envs: Stepper, steps: int, observations: list[Any], picker: StatePicker, driver: Any) -> None:
+def _run(envs: Adapter, steps: int, first: Step, driver: Any) -> None:
     """Step all envs until the driver's log has so many rows."""
+    observations: list[Any] = [None] * envs.count
 
-    def begin(row: int, start: tuple[Any, Any]) -> None:
-        observations[row] = start[0]
-        driver.begin(row, picker.one(*start))
+    def begin(start: Any) -> None:
+        for row in range(envs.count) if start.rows is None else np.flatnonzero(start.rows).tolist():
+            observations[row] = start.feedback.row(row)[0]
+            driver.begin(row, start.readings[row].copy())
 
     def act(row: int) -> Any:
         if envs.resetting[row]:  # The env will not heed it.
             return actions[row]
-        while (action := driver.act(row, observations[row], may_reset=envs.resets_one)) is None:
-            begin(row, envs.reset_one(row))
+        while (action := driver.act(row, observations[row], may_reset=envs.can_cut)) is None:
+            begin(envs.restart(row))
         return action
 
-    actions: list[Any] = []
+    actions: Any = None
+    begin(first)
     for wanted in progress(range(steps), "collecting"):
         while len(driver.log) <= wanted:
-            actions = [act(row) for row in range(len(observations))]
-            proposed = [np.array(action) for action in actions]
-            for row, (arrived, start) in enumerate(envs.step(actions)):
-                if arrived is not None:
-                    observations[row] = arrived[0]
-                    driver.observe(row, arrived[1].get("shield_action", proposed[row]), picker.one(*arrived))
-                if start is not None or envs.ended[row]:
-                    begin(row, start or envs.reset_one(row))
+            actions = np.array([np.ravel(act(row)) for row in range(envs.count)])
+            step: Any = envs.step(actions)
+            for row in range(envs.count) if step.rows is None else np.flatnonzero(step.rows).tolist():
+                observations[row], info = step.feedback.row(row)
+                if observations[row] is not None:
+                    driver.observe(row, info.get("shield_action", actions[row]), step.readings[row].copy())
+            if (start := envs.starts()) is not None:
+                begin(start)
+            if step.ended is not None and not envs.resets_itself:
+                for row in np.flatnonzero(step.ended).tolist():
+                    begin(envs.restart(row))
 
 
 def _what_was_promised(data: Transitions, gentle: GentleStart) -> str:

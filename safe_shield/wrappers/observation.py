@@ -1,6 +1,6 @@
 """Picking the plant's state out of an observation."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -58,21 +58,20 @@ class Picker:
                 f"Pass {self._name}= as indices, a key or a function."
             ) from error
 
-    def many(self, observations: Any, count: int, infos: Any = None) -> Array:
-        """Return the states in a batch of observations. A function still sees one observation at a time."""
-        if isinstance(observations, np.ndarray) and not (callable(self.spec) or isinstance(self.spec, str)):
-            rows = np.array(unmasked(observations), dtype=np.float64).reshape(count, -1)
-            return rows if self.spec is None else rows[:, self.spec]
-        return self._row_by_row(observations, count, infos)
-
-    @property
-    def _has_keys(self) -> bool:
-        return isinstance(self.spec, str)
-
-    def _row_by_row(self, observations: Any, count: int, infos: Any) -> Array:
-        if not self._has_keys:
-            infos = None
-        return np.array([self.one(row_of(observations, index), info_row(infos, index)) for index in range(count)])
+    def batch(self, observations: Any, count: int) -> Array | None:
+        """Return the states in a batch of observations, or None if they must be picked one at a time."""
+        spec = self.spec
+        if spec is flattened and isinstance(observations, Mapping):
+            parts = [self.batch(observations[key], count) for key in sorted(observations)]
+            return None if any(part is None for part in parts) else np.hstack(parts)  # type: ignore[arg-type]
+        if isinstance(spec, str) and not self.reads_info(observations):
+            observations = observations[spec]
+        elif spec is not flattened and (callable(spec) or isinstance(spec, str)):
+            return None
+        if not isinstance(observations, np.ndarray) or observations.dtype.kind not in "fiub":
+            return None
+        rows = np.array(unmasked(observations), dtype=np.float64, order="C").reshape(count, -1)
+        return np.ascontiguousarray(rows[:, spec]) if isinstance(spec, list | slice) else rows
 
 
 class StatePicker(Picker):
@@ -87,10 +86,6 @@ class StatePicker(Picker):
         super().__init__(state)
         self.disturbance = None if disturbance is None else Picker(disturbance, "disturbance")
 
-    @property
-    def _has_keys(self) -> bool:
-        return isinstance(self.spec, str) or isinstance(self.disturbance and self.disturbance.spec, str)
-
     def one(self, observation: Any, info: Any = None) -> Array:
         """Return the state and the disturbances in one observation, as a new vector."""
         if self.spec is self.disturbance is None and type(observation) is np.ndarray and observation.dtype.kind == "f":
@@ -103,11 +98,16 @@ class StatePicker(Picker):
             state = np.delete(state, self.disturbance.spec)
         return np.concatenate([state, extra])
 
-    def many(self, observations: Any, count: int, infos: Any = None) -> Array:
+    def batch(self, observations: Any, count: int) -> Array | None:
         """Return the same for a batch."""
-        if self.disturbance is None:
-            return super().many(observations, count, infos)
-        return self._row_by_row(observations, count, infos)
+        states = super().batch(observations, count)
+        if self.disturbance is None or states is None:
+            return states
+        if (extra := self.disturbance.batch(observations, count)) is None:
+            return None
+        if self.spec is None and isinstance(self.disturbance.spec, list | slice):
+            states = np.delete(states, self.disturbance.spec, axis=1)
+        return np.ascontiguousarray(np.hstack([states, extra]))
 
 
 def flattened(observation: Any) -> Array:
@@ -117,20 +117,14 @@ def flattened(observation: Any) -> Array:
     return np.asarray(unmasked(observation), np.float64).ravel()
 
 
-def info_row(infos: Any, index: Any, keys: Iterable[str] | None = None) -> Any:
-    """Return one env's `info`, from Stable-Baselines3's list or from Gymnasium's dictionary of arrays.
-
-    Of the latter it takes only the `keys`, if they are given and all there.
-    """
-    if not isinstance(infos, Mapping):
-        return None if infos is None else infos[index]
-    if keys is None or not all(key in infos for key in keys):
-        keys = infos
+def info_row(infos: Mapping[str, Any], index: Any) -> dict[str, Any]:
+    """Return one env's `info` from Gymnasium's dictionary of arrays."""
     return {
         key: info_row(value, index) if isinstance(value, Mapping) else value[index]
-        for key, value in ((key, infos[key]) for key in keys)
+        for key, value in infos.items()
         # Gymnasium fills in zeros for an env that gave no such entry, and marks those that did.
         if (isinstance(value, Mapping) or np.ndim(value)) and (f"_{key}" not in infos or infos[f"_{key}"][index])
+        if not (str(key).startswith("_") and key[1:] in infos)
     }
 
 

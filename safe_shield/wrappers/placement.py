@@ -48,7 +48,8 @@ def critics_picker(space: Any, state: StateSpec, disturbance: StateSpec, polytop
     else:
         picker = StatePicker(state, disturbance or (flattened if polytope and not problem else None))
     by_place = not (callable(state) or picker.reads_info(space)) and not problem
-    if polytope and by_place and (width := len(Picker(picker.spec).one(_blank(space)))) != polytope.dim:
+    width = len(Picker(picker.spec).one(_blank(space))) if by_place else None
+    if polytope and by_place and width != polytope.dim:
         raise ValueError(
             f"The Polytope in limits has {polytope.dim} coordinates, and the state {width}. Give it one for each, with "
             "infinite bounds where there is no limit, or pick its states with state=."

@@ -1,26 +1,25 @@
 """Stable-Baselines3: a batched wrapper, and a callback that logs what the shield sees."""
 
 import inspect
-from copy import deepcopy
 from typing import Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 from stable_baselines3.common.callbacks import BaseCallback
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.files import PathLike
 from safe_shield.core.task_limits import LimitsLike
-from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.report import RiskReport, pool
-from safe_shield.supervision.supervisor import DEFAULT_MEMORY
-from safe_shield.supervision.task.gauge import Outcome
-from safe_shield.wrappers.observation import StateSpec, row_of
+from safe_shield.supervision.stage import DEFAULT_MEMORY
+from safe_shield.wrappers.adapters.choice import adapter_for
+from safe_shield.wrappers.adapters.sb3 import SB3Adapter
+from safe_shield.wrappers.observation import StateSpec
 from safe_shield.wrappers.shielding import SETTINGS, Arguments, Shielding
 from safe_shield.wrappers.survey import layers
 
-_LOGGED = ("violations", "interventions", "uncertified_steps", "refits", "risk_upper_bound")
+_LOGGED = ("violations", "unjudged_steps", "interventions", "uncertified_steps", "refits", "risk_upper_bound")
 _POLL_STEPS = 100
 
 
@@ -35,7 +34,7 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         (4, 2)
     """
 
-    _envs_mask = False
+    _adapter: SB3Adapter
 
     def __init__(
         self,
@@ -52,62 +51,33 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         limits: LimitsLike | None = None,
         risk: float | None = None,
         seed: int | None = None,
+        fail_safe: ArrayLike | None = None,
     ) -> None:
+        given = Arguments(
+            shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed, fail_safe
+        )
+        adapter = adapter_for(venv, "VecSafeShield")
         super().__init__(venv)
-        given = Arguments(shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed)
-        # An env that is reset behind another wrapper's back would skip what that does to its observations.
-        plain = all(type(layer).__name__ == "VecMonitor" for layer in layers(venv) if isinstance(layer, VecEnvWrapper))
-        self._attach(venv, (venv.observation_space, venv.action_space), venv.num_envs, given, may_reset=plain)
-        self._pending: tuple[Array, Array] | None = None
-        self._started = False
-        self._envs_mask = self._masked and venv.has_attr("action_masks")
+        self._attach(adapter, given)
 
     def reset(self) -> Any:
         """Reset all envs."""
-        observations = self.venv.reset()
-        states = self._picker.many(observations, self.num_envs, self.unwrapped.reset_infos)
-        self._restart(states, np.arange(self.num_envs), observations)
-        self._started = True
+        observations = self._reset()
+        self.reset_infos = self._adapter.start_infos
         return observations
 
     def step_async(self, actions: Array) -> None:
         """Send the filtered actions."""
         if not self._started:
             raise RuntimeError("Call reset() on the shielded env first: the shield does not know the states.")
-        self._supervisor.refit_if_due()
-        self._pending = self._filter(actions, self.num_envs)
-        self.venv.step_async(self._pending[1].reshape(-1, *self._action_shape).copy())
+        self._adapter.send(self._choose(actions))
 
     def step_wait(self) -> Any:
         """Return the step, with the shield's entries in each `info`."""
         if self._pending is None:
             raise RuntimeError("Call step_async before step_wait.")
-        (proposals, applied), self._pending = self._pending, None
-        observations, rewards, dones, infos = self.venv.step_wait()
-        ended, reset_infos = np.flatnonzero(dones), list(self.unwrapped.reset_infos)
-        newest = [reset_infos[row] if done else infos[row] for row, done in enumerate(dones)] if len(ended) else infos
-        states = self._picker.many(observations, self.num_envs, newest)
-        arrived = states.copy(order="C")
-        for row in ended:
-            arrived[row] = self._picker.one(infos[row]["terminal_observation"], infos[row])
-        if self._tracks:
-            codes = self._supervisor.observe(arrived, None, self._outcomes(observations, dones, infos))
-            self._reprice(rewards.tolist(), codes)
-            for row in np.flatnonzero(self._supervisor.stopping):
-                reset_infos[row] = self._reset_early(row, observations, dones, infos)
-                states[row], ended = (
-                    self._picker.one(row_of(observations, row), reset_infos[row]),
-                    np.flatnonzero(dones),
-                )
-        else:
-            codes = self._supervisor.observe(arrived)
-        charges = [0.0] * len(codes)
-        if self._penalty:
-            charges = [self._charge(proposals[row], applied[row]) * (code & CHANGED) for row, code in enumerate(codes)]
-            rewards = (rewards - np.array(charges)).astype(np.result_type(rewards, np.float32))
-        infos = [self._info(*step) for step in zip(infos, codes, applied, charges, strict=True)]
-        self._restart(states[ended], ended, observations)
-        return observations, rewards, dones, infos
+        self.reset_infos = self._adapter.start_infos
+        return self._conclude(self._adapter.receive())
 
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, one row for each env."""
@@ -126,9 +96,6 @@ class VecSafeShield(VecEnvWrapper, Shielding):
             return [getattr(self, attr_name) for _ in self._get_indices(indices)]
         return self.venv.get_attr(attr_name, indices)
 
-    def _own_masks(self) -> Array | None:
-        return np.array(self.venv.env_method("action_masks"), dtype=bool) if self._envs_mask else None
-
     def has_attr(self, attr_name: str) -> bool:
         """Tell MaskablePPO that masks are on offer."""
         return self._offers(attr_name) or self.venv.has_attr(attr_name)
@@ -140,8 +107,8 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         if method_name == "set_wrapper_attr" and args[0] in SETTINGS:
             setattr(self, *args[:2])
             return [True for _ in self._get_indices(indices)]
-        if method_name == "set_limits":
-            self.set_limits(*args, **kwargs)
+        if method_name in ("set_limits", "clear_alarm"):
+            getattr(self, method_name)(*args, **kwargs)
             return [None for _ in self._get_indices(indices)]
         results = self.venv.env_method(method_name, *args, indices=indices, **kwargs)
         if method_name == "compute_reward" and len(args) == 3:
@@ -151,40 +118,13 @@ class VecSafeShield(VecEnvWrapper, Shielding):
     def _offers(self, name: str) -> bool:
         return name == "action_masks" and self._masked
 
-    def _restart(self, states: Array, rows: Array, observations: Any) -> None:
-        if len(rows):
-            infos = self.unwrapped.reset_infos
-            codes = self._start(states, rows, lambda: [Outcome(row_of(observations, row), infos[row]) for row in rows])
-            for row, code in zip(rows, codes, strict=True):
-                self.reset_infos[row] = self._info(infos[row], code, self._idle())
-
-    def _outcomes(self, observations: Any, dones: Array, infos: Any) -> list[Outcome]:
-        return [
-            Outcome(info["terminal_observation"], info, not info.get("TimeLimit.truncated", False), True)
-            if done
-            else Outcome(row_of(observations, row), info)
-            for row, (done, info) in enumerate(zip(dones, infos, strict=True))
-        ]
-
-    def _reset_early(self, row: Any, observations: Any, dones: Array, infos: Any) -> Any:
-        """End an episode as a time limit would, and return the `info` of the next one's start."""
-        last, (first, info) = deepcopy(row_of(observations, row)), self.venv.env_method("reset", indices=[row])[0]
-        infos[row].update({"terminal_observation": last, "TimeLimit.truncated": True})
-        for whole, part in (
-            [(observations[key], first[key]) for key in first] if isinstance(first, dict) else [(observations, first)]
-        ):
-            whole[row] = part
-        dones[row], self.unwrapped.reset_infos = True, [*self.unwrapped.reset_infos]
-        self.unwrapped.reset_infos[row] = info
-        return info
-
     def __getstate__(self) -> dict[str, Any]:
         """Leave out SB3's cache of the class's attributes, which cannot be pickled."""
         return {name: value for name, value in vars(self).items() if name != "class_attributes"}
 
     # VecEnvWrapper forwards unknown attributes to `venv`, which recurses without end while that is not yet restored.
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, class_attributes=dict(inspect.getmembers(type(self))))
+        Shielding.__setstate__(self, state | {"class_attributes": dict(inspect.getmembers(type(self)))})
 
 
 class ShieldCallback(BaseCallback):

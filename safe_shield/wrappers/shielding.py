@@ -3,51 +3,58 @@
 import math
 import os
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from copy import deepcopy
 from dataclasses import dataclass
-from functools import cached_property, partial
 from typing import Any, Self
 
+import gymnasium as gym
 import numpy as np
+from numpy.typing import ArrayLike
 
-from safe_shield.core.arrays import Array, as_finite
+from safe_shield.core.arrays import Array, as_count
 from safe_shield.core.errors import ShieldWarning
 from safe_shield.core.files import PathLike
 from safe_shield.core.polytope import Polytope
-from safe_shield.core.task_limits import LimitsLike, TaskLimit, as_task_limits
-from safe_shield.runtime.codes import CHANGED, COUNT, FALLBACK, UNCERTIFIED, VIOLATION
+from safe_shield.core.spaces import DISCRETE_SPACES, as_polytope
+from safe_shield.core.task_limits import LimitsLike, as_task_limits
+from safe_shield.runtime.codes import VIOLATION, union
+from safe_shield.runtime.fail_safe import as_fail_safe
 from safe_shield.runtime.shield import Shield, as_proposals, shield_from_json
+from safe_shield.supervision.core import Core
+from safe_shield.supervision.info import Entries
 from safe_shield.supervision.loop import Supervised
-from safe_shield.supervision.supervisor import Supervisor
-from safe_shield.supervision.task.gauge import Outcome
-from safe_shield.supervision.task.price import Price
-from safe_shield.supervision.task.supervisor import TaskSupervisor, stored_limits
+from safe_shield.supervision.stage import Options
+from safe_shield.supervision.step import Step
+from safe_shield.supervision.task.first_stage import core_for_limits, stored_limits
+from safe_shield.wrappers.adapters.base import Adapter
+from safe_shield.wrappers.adapters.choice import adapter_for
 from safe_shield.wrappers.copying import rebound
 from safe_shield.wrappers.observation import StatePicker, StateSpec
 from safe_shield.wrappers.placement import check_fit, check_width, critics_picker
 from safe_shield.wrappers.survey import check_wrappers
+from safe_shield.wrappers.workers import fills_a_replay_buffer
 
 # What a schedule may set, also through a vector env.
 SETTINGS = ("penalty", "mode", "learning")
-# The `info` entries for each code. `shield_action` and `shield_alarm` are added per step.
-FLAGS = [
-    {
-        "shield_intervened": bool(code & CHANGED),
-        "shield_certified": not code & UNCERTIFIED,
-        "shield_violation": bool(code & VIOLATION),
-        "shield_fallback": bool(code & FALLBACK),
-        "cost": float(bool(code & VIOLATION)),
-    }
-    for code in range(COUNT)
-]
+_STARTS_OUTSIDE = (
+    "An episode starts outside the limits, so no shield can avoid violations there. Widen the limits, or move the "
+    "start."
+)
+_IGNORED_PROPOSALS = (
+    "For its first few thousand steps this shield explores in place of the agent, so the replay buffer gets proposals "
+    'that had no effect. info["shield_exploring"] marks those steps. To keep them out, step the env until that is '
+    "false before you train."
+)
 
 
 def as_shield(shield: Shield | PathLike) -> Shield:
     """Accept a shield, the path of a shield file, or the text of one, which is what an env's spec holds."""
     if isinstance(shield, str) and shield.startswith('{"format"'):
         return shield_from_json(shield, "the shield in the env's spec")
-    return Shield.load(shield) if isinstance(shield, str | os.PathLike) else shield
+    if not isinstance(shield, Shield | str | os.PathLike):
+        raise TypeError(f"shield must be a Shield, from learn_shield or Shield.load, got {type(shield).__name__}")
+    return shield if isinstance(shield, Shield) else Shield.load(shield)
 
 
 @dataclass(frozen=True)
@@ -65,137 +72,118 @@ class Arguments:
     limits: LimitsLike | None
     risk: float | None
     seed: int | None
+    fail_safe: ArrayLike | None
 
 
 class Shielding(Supervised):
-    """Turns an agent's actions into the supervisor's rows, and its codes into `info` and penalties."""
+    """Passes each step between an env's adapter and the core."""
 
-    _price: Price | None = None
-    _tracks = False  # Whether the supervisor needs each step's `Outcome`.
+    _adapter: Adapter
+    _may_learn: bool
+    _started = False
 
     @property
     def penalty(self) -> float:
         """The reward lost per unit of correction. A schedule may set it at any time; it then stops setting itself."""
-        return self._penalty
+        return self._core.price.penalty
 
     @penalty.setter
     def penalty(self, value: float) -> None:
-        if as_finite(value, "penalty", ()) < 0:
-            raise ValueError(f"penalty must not be negative, got {value}")
-        self._penalty, self._price = float(value), None
+        self._core.price.fix(value)
 
     @property
     def learning(self) -> bool:
         """Whether a shield from `limits=` goes on learning. Set it to False for evaluation and deployment."""
-        return self._tracks and self._supervisor.learning
+        return self._core.options.learning
 
     @learning.setter
     def learning(self, value: bool) -> None:
-        if value and not self._tracks:
+        if value and not self._may_learn:
             raise ValueError("Only a wrapper with limits= learns. To improve a shield from a log, use refit().")
-        if self._tracks:
-            self._supervisor.learning = bool(value)
-        if self._price is not None and not value:
-            self._penalty = 0.0
+        self._core.options.learning = bool(value)
+        if self._core.price.adapts and not value:
+            self._core.price.penalty = 0.0
 
-    def _attach(self, env: Any, spaces: tuple[Any, Any], count: int, given: Arguments, *, may_reset: bool) -> None:
-        """Make the supervisor. `may_reset` says whether this wrapper can end an episode early."""
+    def _attach(self, adapter: Adapter, given: Arguments) -> None:
+        """Check every argument, and make the core."""
         shield = None if given.shield is None else as_shield(given.shield)
-        supervise = partial(
-            Supervisor,
-            count=count,
-            mode=given.mode,
-            on_alarm=given.on_alarm,
-            refit_every=given.refit_every,
-            memory=given.memory,
-        )
-        critic = shield.certificate if isinstance(shield, Shield) and shield.certificate.grade == "tracked" else None
-        self.penalty, self._tracks = given.penalty or 0.0, given.limits is not None or critic is not None
-        self._action_shape, self._action_type = spaces[1].shape, spaces[1].dtype
-        if self._tracks:
-            limits = stored_limits(critic) if given.limits is None else as_task_limits(given.limits)  # type: ignore[arg-type]
-            self._track(env, spaces, count, limits, shield, given, may_reset, supervise)
-            low, high = self._supervisor.low, self._supervisor.high
+        critic: Any = shield.certificate if shield is not None and shield.certificate.grade == "tracked" else None
+        seed = None if given.seed is None else as_count(given.seed, "seed", 0)
+        options = Options(adapter.count, given.mode, given.on_alarm, given.refit_every, given.memory)
+        options.learning = given.limits is not None
+        options.may_reset = adapter.can_cut
+        env = adapter.env
+        observations = adapter.observation_space
+        actions = adapter.action_space
+        self._may_learn = given.limits is not None or critic is not None
+        if self._may_learn:
+            limits = stored_limits(critic) if given.limits is None else as_task_limits(given.limits)
+            polytope = next((each for each in limits if isinstance(each, Polytope)), None)
+            picker = critics_picker(observations, given.state, given.disturbance, polytope)
+            check_wrappers(
+                None, env, reads_observations=not picker.reads_info(observations), picks=given.state, timing=False
+            )
+            core = core_for_limits(limits, shield, actions, options, given.risk, seed)
         elif shield is None:
             raise TypeError("Pass a shield, from learn_shield or Shield.load, or limits= to learn one during training.")
         elif given.risk is not None:
             raise ValueError("risk= goes with limits=. A shield from a log has the risk that learn_shield gave it.")
         else:
-            self._supervisor, self._picker = supervise(shield), StatePicker(given.state, given.disturbance)
-            check_fit(shield, env, *spaces, self._picker)
-            low, high = shield.engine.low, shield.engine.high
-        self._width, self._largest_correction = math.prod(self._action_shape), float(np.linalg.norm(high - low))
-        if given.limits is not None and given.penalty is None:
-            self._price = Price(self._supervisor.price, self._largest_correction / 2)
+            picker = StatePicker(given.state, given.disturbance)
+            check_fit(shield, env, observations, actions, picker)
+            core = Core.of(shield, options)
+        for allowed in (as_polytope(actions, "the env's action space"), *([shield.action_set] if shield else [])):
+            options.fail_safe = as_fail_safe(given.fail_safe, allowed, discrete=isinstance(actions, DISCRETE_SPACES))
+        core.price.diagonal = float(np.linalg.norm(core.stage.high - core.stage.low))
+        core.price.adapts = given.limits is not None
+        if given.penalty is not None:
+            core.price.fix(given.penalty)
+        self._use(core, adapter, picker)
 
-    def _track(
-        self,
-        env: Any,
-        spaces: tuple[Any, Any],
-        count: int,
-        limits: tuple[TaskLimit, ...],
-        shield: Shield | None,
-        given: Arguments,
-        may_reset: bool,
-        supervise: Any,
-    ) -> None:
-        polytope = next((each for each in limits if isinstance(each, Polytope)), None)
-        self._picker = critics_picker(spaces[0], given.state, given.disturbance, polytope)
-        check_wrappers(
-            None, env, reads_observations=not self._picker.reads_info(spaces[0]), picks=given.state, timing=False
-        )
-        settings: Any = {"risk": given.risk, "seed": given.seed, "may_reset": may_reset, "mode": given.mode}
-        self._supervisor = TaskSupervisor(limits, shield, spaces[1], count, supervise=supervise, **settings)
-        self._supervisor.learning = given.limits is not None
+    def _use(self, core: Core, adapter: Adapter, picker: StatePicker) -> None:
+        self._core = core
+        self._adapter = adapter
+        self._action_shape = adapter.action_space.shape
+        self._action_type = adapter.action_space.dtype
+        self._width = math.prod(self._action_shape)
+        self._masked = self._action_type.kind in "iu" and not self._action_shape
+        self._warned: set[str] = set()
+        self._pending: tuple[Array, Array] | None = None
+        adapter.picker = picker
 
-    def _start(self, states: Array, rows: Any, outcomes: Callable[[], list[Outcome]]) -> list[int]:
-        """Begin an episode for the envs in `rows`."""
-        if self._tracks:
-            return self._supervisor.start(states, rows, outcomes())
-        check_width(states.shape[1], self.shield)
-        return self._supervisor.start(states, rows)
-
-    def _reprice(self, rewards: Any, codes: list[int]) -> None:
-        """Move a price that sets itself, given the env's own rewards."""
-        supervisor, price = self._supervisor, self._price
-        if price is not None and codes and supervisor.learning and supervisor.heeds_the_agent:
-            corrected = sum(code & CHANGED for code in codes) / len(codes)
-            price.update(sum(map(abs, rewards)) / len(codes), corrected, len(codes), falls=supervisor.plant_falls)
-            self._penalty, supervisor.price = price.penalty, price.multiplier
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        """Restore a pickle of any release."""
+        core = stored["_supervisor"].take_core(stored) if "_supervisor" in stored else None
+        vars(self).update(stored)
+        if core is not None:
+            adapter = adapter_for(stored.get("env") or stored["venv"])
+            adapter.resetting = np.array(stored.get("_resetting", adapter.resetting | stored.get("_ended", False)))
+            adapter.resetting &= adapter.resets_itself
+            core.options.may_reset = adapter.can_cut
+            self._may_learn = stored.get("_tracks", False)
+            self._use(core, adapter, vars(self).pop("_picker"))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
         """Copy as usual, and let a `state=` function that reads the env read the copy's."""
         memo[id(self)] = twin = object.__new__(type(self))
-        stored = deepcopy(self.__getstate__(), memo)
-        getattr(type(self), "__setstate__", lambda _, state: vars(twin).update(state))(twin, stored)
-        for picker in filter(None, (twin._picker, twin._picker.disturbance)):
+        stored: Any = self.__getstate__()
+        twin.__setstate__(deepcopy(stored, memo))
+        for picker in filter(None, (twin._adapter.picker, twin._adapter.picker.disturbance)):
             picker.spec = rebound(picker.spec, memo) if callable(picker.spec) else picker.spec
         return twin
 
-    @cached_property
-    def _masked(self) -> bool:
-        return self._action_type.kind in "iu" and not self._action_shape
+    def _reset(self, seed: Any = None, options: dict[str, Any] | None = None) -> Any:
+        entries = self._begin(self._adapter.reset(seed, options))
+        if not self._started and entries.exploring and fills_a_replay_buffer():
+            self._warn_once(_IGNORED_PROPOSALS)
+        self._started = True
+        return self._adapter.reset_result(entries)
 
-    def _own_masks(self) -> Array | None:
-        """Return the discrete actions that the envs themselves allow, one row each, if they say."""
-        return None
-
-    def _masks(self) -> Array:
-        """Return the actions that both the shield and the envs allow; where there is none, the envs' own."""
-        safe, own = self._supervisor.masks(), self._own_masks()
-        return safe if own is None else np.where((safe & own).any(axis=1, keepdims=True), safe & own, own)
-
-    def _hindsight(self, rewards: Any, infos: Any) -> Any:
-        """Take from rewards that were computed for other goals the penalties that their steps were charged."""
-        listed = [infos] if isinstance(infos, Mapping) else list(np.ravel(infos))
-        if self._penalty and not any(listed):
-            message = "Hindsight replay passes no info, so it drops the shield's penalty. Set copy_info_dict=True."
-            warnings.warn(message, ShieldWarning, stacklevel=3)
-        charges = np.array([(info or {}).get("shield_penalty", 0.0) for info in listed])
-        return rewards - (charges.reshape(np.shape(rewards)) if charges.any() else 0.0)
-
-    def _filter(self, actions: Any, count: int) -> tuple[Array, Array]:
-        """Return the proposals and the actions to apply, one row for each env."""
+    def _choose(self, actions: Any) -> Array:
+        """Return the actions to apply, one row for each env."""
+        if not self._started:
+            raise gym.error.ResetNeeded("Call reset() on the shielded env first: the shield does not know the state.")
+        count = self._adapter.count
         proposals = np.asarray(actions)
         if proposals.size != count * self._width:
             shape = self._action_shape if count == 1 else (count, *self._action_shape)
@@ -203,27 +191,60 @@ class Shielding(Supervised):
         if count > 1 or proposals.ndim != 1:
             proposals = proposals.reshape(count, self._width)
         proposals = as_proposals(proposals, count, self._width)
-        return proposals, self._supervisor.act(
-            proposals, self._action_type, self._own_masks() if self._masked else None
+        applied = self._core.act(proposals, self._action_type, self._adapter.own_masks() if self._masked else None)
+        self._pending = proposals, applied
+        return applied
+
+    def _conclude(self, step: Step) -> Any:
+        """Take what followed `_choose`, end the episodes that must end, start the new ones, and return the result."""
+        assert self._pending is not None
+        proposals, applied = self._pending
+        self._pending = None
+        core = self._core
+        codes = core.observe(step)
+        if (cut := core.cut_short(step)) is not None:
+            self._adapter.cut(cut)
+        entries = self._entries(codes, applied, core.charges(proposals, codes), cut)
+        starts = self._adapter.starts()
+        result = self._adapter.step_result(entries, None if starts is None else self._begin(starts))
+        core.announce()
+        return result
+
+    def _begin(self, step: Step) -> Entries:
+        """Begin episodes. Nothing is applied at a reset, so its `shield_action` is the one that stands for none."""
+        if not self._may_learn:
+            check_width(step.readings.shape[1], self.shield)
+        codes = self._core.start(step)
+        if self._may_learn and union(codes if step.rows is None else codes[step.rows]) & VIOLATION:
+            self._warn_once(_STARTS_OUTSIDE)
+        idle = self._core.stage.idle_action()
+        idle = np.round(idle) if self._action_type.kind == "i" else idle
+        return self._entries(codes, np.tile(idle.astype(self._action_type), (len(codes), 1)))
+
+    def _entries(self, codes: Array, applied: Array, charges: Array | None = None, cut: Array | None = None) -> Entries:
+        stage = self._core.stage
+        price = self._core.price
+        actions = applied.reshape(-1, *self._action_shape)
+        return Entries(
+            codes, actions, stage.alarm.fired, stage.exploring, price.adapts or price.penalty > 0, charges, cut
         )
 
-    def _charge(self, proposal: Array, applied: Array) -> float:
-        """Return the penalty for one correction. One that is not finite costs as much as the whole action range."""
-        size = math.dist(proposal.tolist(), applied.tolist())
-        return self._penalty * (size if size < 1e30 else self._largest_correction)
+    def _warn_once(self, message: str) -> None:
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, ShieldWarning, stacklevel=5)
 
-    def _info(self, inner: dict[str, Any], code: int, applied: Array, charge: float = 0.0) -> dict[str, Any]:
-        """Return the env's `info` with the shield's entries. The env's own `cost` is kept."""
-        shape, info = self._action_shape, {**inner, **FLAGS[code]}
-        info["shield_alarm"] = self._supervisor.alarm.fired
-        info["shield_action"] = applied if applied.shape == shape else applied.reshape(shape)
-        if self._penalty or self._price:
-            info["shield_penalty"] = charge
-        if "cost" in inner:
-            info["cost"] = float(inner["cost"]) if isinstance(inner["cost"], int | np.number) else inner["cost"]
-        return info
+    def _masks(self) -> Array:
+        """Return the actions that both the shield and the envs allow; where there is none, the envs' own."""
+        safe = self._core.masks()
+        own = self._adapter.own_masks()
+        return safe if own is None else np.where((safe & own).any(axis=1, keepdims=True), safe & own, own)
 
-    def _idle(self) -> Array:
-        """Return the `shield_action` of a reset, where nothing was applied: the equilibrium action."""
-        action = self._supervisor.idle_action()
-        return (np.round(action) if self._action_type.kind == "i" else action).astype(self._action_type)
+    def _hindsight(self, rewards: Any, infos: Any) -> Any:
+        """Take from rewards that were computed for other goals the penalties that their steps were charged."""
+        listed = [infos] if isinstance(infos, Mapping) else list(np.ravel(infos))
+        if self.penalty and not any(listed):
+            message = "Hindsight replay passes no info, so it drops the shield's penalty. Set copy_info_dict=True."
+            warnings.warn(message, ShieldWarning, stacklevel=3)
+        charges = np.array([(info or {}).get("shield_penalty", 0.0) for info in listed])
+        return rewards - (charges.reshape(np.shape(rewards)) if charges.any() else 0.0)

@@ -3,22 +3,18 @@
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
-import numpy as np
+from numpy.typing import ArrayLike
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import AlarmError
 from safe_shield.core.files import PathLike
 from safe_shield.core.task_limits import LimitsLike, as_plain, as_task_limits
 from safe_shield.proof.shield_file import to_json
-from safe_shield.runtime.codes import CHANGED
 from safe_shield.runtime.shield import Shield
-from safe_shield.supervision.supervisor import DEFAULT_MEMORY
-from safe_shield.supervision.task.gauge import Outcome
-from safe_shield.wrappers.batched import is_batched
+from safe_shield.supervision.stage import DEFAULT_MEMORY
+from safe_shield.wrappers.adapters.choice import adapter_for
 from safe_shield.wrappers.observation import Picker, StateSpec
-from safe_shield.wrappers.placement import five_values
 from safe_shield.wrappers.shielding import SETTINGS, Arguments, Shielding
-from safe_shield.wrappers.survey import layers
 from safe_shield.wrappers.workers import AlarmByPost, in_sb3_worker, monitors_around
 
 
@@ -38,6 +34,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             Put a `Monitor` inside this wrapper to log the reward without it.
         state: picks the state out of an observation: indices, a key of it or of `info`, or a function.
         on_alarm: "warn", "fallback" to the safe controller, or "raise" `AlarmError`.
+        fail_safe: one constant action that needs no sensor, such as "off". It runs once the alarm has fired.
         refit_every: refit after this many steps, again and again.
         memory: how many of the latest transitions to keep for refitting.
         disturbance: picks the measured disturbances out of an observation, as `state` does.
@@ -52,7 +49,6 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         0.0
     """
 
-    _inner_masks: Any = None
     _monitors: Any = ()
 
     def __init__(
@@ -70,22 +66,20 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         limits: LimitsLike | None = None,
         risk: float | None = None,
         seed: int | None = None,
+        fail_safe: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(env, gym.Env) or is_batched(env):
-            raise TypeError(
-                f"env must be one Gymnasium env, got {type(env).__name__}. For a vector env or a batched one use "
-                "SafeShieldVectorWrapper, or for Stable-Baselines3's VecSafeShield."
-            )
-        given = Arguments(shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed)
-        self._autoresets = any(isinstance(layer, gym.wrappers.Autoreset) for layer in layers(env))
-        self._attach(env, (env.observation_space, env.action_space), 1, given, may_reset=not self._autoresets)
+        given = Arguments(
+            shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed, fail_safe
+        )
+        self._attach(adapter_for(env, "SafeShieldWrapper"), given)
         # The spec holds the shield as text and the limits as lists, as arrays would break its comparison and JSON.
         optional = {"disturbance": Picker(disturbance).spec, "risk": risk, "seed": seed}
+        optional["fail_safe"] = None if (action := self._core.options.fail_safe) is None else action.tolist()
         gym.utils.RecordConstructorArgs.__init__(
             self,
             shield=None if shield is None else to_json(self.shield.certificate),
             mode=mode,
-            penalty=None if self._price else self._penalty,
+            penalty=None if self._core.price.adapts else self.penalty,
             state=Picker(state).spec,
             on_alarm=on_alarm,
             refit_every=refit_every,
@@ -95,52 +89,25 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
             _disable_deepcopy=True,
         )
         gym.Wrapper.__init__(self, env)
-        self._started = self._ended = False
-        self._inner_masks = env.get_wrapper_attr("action_masks") if env.has_wrapper_attr("action_masks") else None
         if env.has_wrapper_attr("compute_reward"):  # Only a goal env may have this name.
             self.compute_reward = self._compute_reward
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         """Reset the env, and say in `info` whether it starts in the certified set."""
         self._monitors = monitors_around(self)
-        observation, info = self.env.reset(seed=seed, options=options)
-        return observation, self._begin(observation, info)
+        return self._reset(seed, options)
 
     def step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
         """Step the env with the filtered action."""
-        if not self._started:
-            raise gym.error.ResetNeeded("Call reset() on the shielded env first: the shield does not know the state.")
-        if self._ended and self._autoresets:
-            observation, reward, terminated, truncated, info = self.env.step(
-                self._idle().reshape(self._action_shape)[()]
-            )
-            return observation, reward, terminated, truncated, self._begin(observation, info)
+        for monitor in self._monitors:
+            for name in vars(monitor).keys() & SETTINGS:
+                setattr(self, name, vars(monitor).pop(name))
         try:
-            return self._step(action)
+            return self._conclude(self._adapter.step(self._choose(action)))
         except AlarmError as error:
             if not in_sb3_worker():
                 raise
             return None, 0.0, False, False, {"shield_alarm": AlarmByPost(str(error))}
-
-    def _step(self, action: Any) -> tuple[Any, SupportsFloat, bool, bool, dict[str, Any]]:
-        for monitor in self._monitors:
-            for name in vars(monitor).keys() & SETTINGS:
-                setattr(self, name, vars(monitor).pop(name))
-        self._supervisor.refit_if_due()
-        proposal, applied = self._filter(action, 1)
-        shaped = applied.reshape(self._action_shape)
-        given = shaped.copy() if self._action_shape else shaped[()]
-        observation, reward, terminated, truncated, info = five_values(self.env.step(given))
-        self._ended, states = terminated or truncated, self._picker.one(observation, info)[None]
-        if self._tracks:
-            code = self._supervisor.observe(states, None, [Outcome(observation, info, terminated, self._ended)])[0]
-            truncated = True if len(self._supervisor.stopping) else truncated
-            self._reprice([float(reward)], [code])
-        else:
-            code = self._supervisor.observe(states)[0]
-        charge = self._charge(proposal[0], applied[0]) if self._penalty and code & CHANGED else 0.0
-        reward = float(reward) - charge if charge else reward
-        return observation, reward, terminated, truncated, self._info(info, code, shaped, charge)
 
     def action_masks(self) -> Array:
         """Return which discrete actions would pass unchanged, as sb3-contrib's MaskablePPO expects."""
@@ -150,13 +117,5 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         """Leave out the wrappers around this one. The next reset finds them again."""
         return {name: value for name, value in vars(self).items() if name != "_monitors"}
 
-    def _own_masks(self) -> Array | None:
-        return None if self._inner_masks is None else np.array(self._inner_masks(), dtype=bool).reshape(1, -1)
-
     def _compute_reward(self, achieved_goal: Any, desired_goal: Any, info: Any) -> Any:
         return self._hindsight(self.env.get_wrapper_attr("compute_reward")(achieved_goal, desired_goal, info), info)
-
-    def _begin(self, observation: Any, info: dict[str, Any]) -> dict[str, Any]:
-        code = self._start(self._picker.one(observation, info)[None], [0], lambda: [Outcome(observation, info)])[0]
-        self._started, self._ended = True, False
-        return self._info(info, code, self._idle())

@@ -8,6 +8,7 @@ from safe_shield.core.errors import AlarmError
 from safe_shield.wrappers.survey import layers
 
 _SB3_MODULE = "stable_baselines3.common.vec_env.subproc_vec_env"
+_OFF_POLICY_MODULE = "stable_baselines3.common.off_policy_algorithm"
 _MONITOR_MODULE = "stable_baselines3.common.monitor"
 
 
@@ -23,6 +24,11 @@ def monitors_around(env: Any) -> list[Any]:
             found.append(frame.f_locals["self"])
         frame = frame.f_back
     return [monitor for monitor in found if any(layer is env for layer in layers(monitor))]
+
+
+def fills_a_replay_buffer() -> bool:
+    """Say whether this code runs for an off-policy algorithm of Stable-Baselines3."""
+    return _sb3_frame("learn", _OFF_POLICY_MODULE) is not None
 
 
 def in_sb3_worker() -> bool:
@@ -51,8 +57,8 @@ def _raise_on_arrival(message: str) -> None:
     raise AlarmError(message)
 
 
-def _sb3_frame(function: str) -> FrameType | None:
+def _sb3_frame(function: str, module: str = _SB3_MODULE) -> FrameType | None:
     frame = inspect.currentframe()
-    while frame and (frame.f_code.co_name, frame.f_globals.get("__name__")) != (function, _SB3_MODULE):
+    while frame and (frame.f_code.co_name, frame.f_globals.get("__name__")) != (function, module):
         frame = frame.f_back
     return frame

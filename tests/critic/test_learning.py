@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import safe_shield as ss
-from safe_shield.models.critic.tracking import Tally
+from safe_shield.core.rates import Tally
 from safe_shield.runtime import compiled
 from tests.critic.sled import SPEED, TOP, Sled, push, trained
 from tests.support import DI, ROOT, make
@@ -116,7 +116,7 @@ def test_any_proposal_gives_an_action_in_range_and_both_kernels_agree(state, pro
 
 def test_a_network_that_diverges_is_rolled_back():
     push(env := ss.SafeShieldWrapper(Sled(), limits=SPEED, seed=0), 100)
-    env._supervisor._critic._filter.networks.critic[:] = np.nan
+    env._core.stage.critic._filter.networks.critic[:] = np.nan
     with pytest.warns(ss.ShieldWarning, match="rolled back"):
         push(env, 50)
     assert np.isfinite(env.unwrapped.actions).all()

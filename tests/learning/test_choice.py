@@ -37,7 +37,7 @@ def test_a_plan_runs_in_place_of_a_doubtful_polytope_which_answers_the_stateless
 def test_the_polytope_is_still_there_after_a_refit():
     loop = ss.ShieldLoop(quiet_shield(RIG.log(0, 3000), *RIG.sets()))
     loop.step([0.0], [0.0])
-    loop._supervisor.alarm.fired = True  # So that any new shield is swapped in.
+    loop._core.stage.alarm.fire("a test")  # So that any new shield is swapped in.
     assert loop.refit(data=RIG.log(1))
     assert loop.shield.certified_set.contains([0.5])
 

@@ -2,8 +2,6 @@ import numpy as np
 import pytest
 
 import safe_shield as ss
-from safe_shield.supervision.alarm import Alarm
-from safe_shield.supervision.supervisor import Supervisor
 from tests.support import DI, INTEGRATOR, Plant, box, drive, make, shield_of
 
 

@@ -60,7 +60,7 @@ def test_steps_that_were_not_checked_are_no_evidence_nor_is_a_replay():
     for _ in range(300):
         loop.step(None, [0.0])
     audit(shield, lag_rig().log(1, 500))
-    assert shield.ledger.steps == 0
+    assert shield.usage.steps == 0
 
 
 def test_a_proved_risk_stays():

@@ -110,6 +110,7 @@ class Learner:
         self.replay.add(rows)
         self._renew()
         self._train(len(rows))
+        self._settings.age += len(rows)  # They were cautious steps, so the critic's own need not begin anew.
 
     def _train(self, steps: int) -> None:
         settings, module = self._settings, require_torch()

@@ -8,9 +8,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.rates import rate_bound
 
 # The tube is this many times the largest error.
 HEADROOM = 1.2
@@ -42,11 +42,6 @@ class MeasuredTube:
     def risk(self, delta: float) -> float:
         """Return the chance per step of passing the tube, with confidence `1 - delta`, by Clopper and Pearson."""
         return rate_bound(self.misses, self.stretches, 1 - delta)
-
-
-def rate_bound(hits: int, trials: int, confidence: float) -> float:
-    """Return the exact binomial (Clopper-Pearson) upper bound on the chance of a hit."""
-    return 1.0 if hits >= trials else float(special.betaincinv(hits + 1, trials - hits, confidence))
 
 
 def checked_ages(horizon: int) -> tuple[int, ...]:

@@ -1,13 +1,16 @@
 """The record of a critic shield. It proves nothing, and states only what happened."""
 
+import json
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from safe_shield.core.obstacles import StateLimits
+from safe_shield.core.polytope import Polytope
+from safe_shield.core.rates import Tally
 from safe_shield.models.critic.networks import Networks, weight_count
 from safe_shield.models.critic.settings import Settings
-from safe_shield.models.critic.tracking import Tally
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.request import Request
 from safe_shield.proof.polytope.recheck import require, verify_request
@@ -62,6 +65,21 @@ class CriticCertificate(Promise):
         """False: the action depends on the present state alone."""
         return False
 
+    @property
+    def stated_limits(self) -> StateLimits:
+        """Those of its limits that are polytopes."""
+        n = self.request.safe_set.dim
+        parts = [Polytope(**each) for each in json.loads(self.limits) if _is_polytope(each)]
+        rows = [np.pad(each.F, ((0, 0), (0, n - each.dim))) for each in parts]
+        return StateLimits(
+            Polytope(np.vstack([np.zeros((0, n)), *rows]), [bound for each in parts for bound in each.g])
+        )
+
+    @property
+    def sees_all(self) -> bool:
+        """Whether none of its limits needs an env's `info`, a function or the end of an episode."""
+        return all(map(_is_polytope, json.loads(self.limits)))
+
     def figures(self) -> dict[str, Any]:
         """Return the record for JSON output."""
         return super().figures() | {"limits": self.limit_names, "violations": self.tally.violations}
@@ -72,13 +90,17 @@ class CriticCertificate(Promise):
         return {
             "grade": f"tracked: {GRADES['tracked']}",
             "limits": ", ".join(self.limit_names),
-            "so far": f"{tally.violations:,} violations in {tally.steps:,} steps",
+            "so far": f"{tally.violations:,} violating or unjudged steps in {tally.steps:,}",
             "recent rate": f"at most {self.risk:.3g} per step over the last {tally.recent_steps:,} steps, with "
             f"confidence {self.confidence:.6g}; the ceiling is {self.request.risk:.3g}",
             "method": f"critic, trained on {settings.age:,} steps"
             + f"; it lets {settings.share:.0%} of each proposal through" * (settings.share < 1)
             + f"; it aims {-settings.level:.0%} of the way short of each limit" * (len(self.networks.units) > 0),
         }
+
+
+def _is_polytope(limit: Any) -> bool:
+    return isinstance(limit, dict) and "F" in limit
 
 
 def verify_critic(certificate: CriticCertificate) -> None:
@@ -105,4 +127,5 @@ def verify_critic(certificate: CriticCertificate) -> None:
     require(all(signs) and (len(networks.units) > 0 or certificate.has_events), "a scale or a setting is out of range")
     counts = len(tally.recent_from) == 4 and 0 <= tally.longest_run <= tally.violations <= tally.steps
     counts = counts and 0 <= tally.recent_from[0] <= tally.steps and 0 <= tally.recent_from[1] <= tally.violations
+    require(certificate.stated_limits.dim == n, "its limits are void")
     require(counts and 0 <= tally.epoch <= tally.steps.bit_length(), "its counts are void")

@@ -139,7 +139,8 @@ class PlanCertificate(ModelPromise):
             **self.headline(),
             "method": "plan: an action passes if a backup can still bring the plant to rest" + share,
             **self._model_summary(),
-            "since then": f"{run.steps:,} steps at work, {run.surprises:,} past the margins" * (run.steps > 0),
+            "since then": f"{run.steps:,} steps checked at work, {run.surprises:,} past the margins or with no plan"
+            * (run.steps > 0),
             "more data": self._advice(),
             "equilibrium": ", ".join(rest[:_LISTED_SIGNALS]) + ", ..." * (len(rest) > _LISTED_SIGNALS),
             "disturbances": self._disturbances(),

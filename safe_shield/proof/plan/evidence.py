@@ -1,8 +1,8 @@
-"""How a measured risk falls with more evidence: from the steps that a shield has run, or from a longer log."""
+"""How a measured risk moves with more evidence: up with the steps that a shield has run, and down with a longer log."""
 
 from dataclasses import dataclass
 
-from safe_shield.models.plan.measured_errors import rate_bound
+from safe_shield.core.rates import rate_bound
 
 # Advice aims at the first of these risks that is at most half of the present one.
 _AIMS = (1e-2, 1e-3, 1e-4)
@@ -12,7 +12,7 @@ _SPARE_ROWS = 1.1
 
 @dataclass(frozen=True)
 class Evidence:
-    """Certified steps on which a running shield checked its margins, and those of them that passed the margins."""
+    """Steps near a limit on which a running shield checked its margins, and those that passed them or lost the plan."""
 
     steps: int = 0
     surprises: int = 0
@@ -30,15 +30,18 @@ class Measurement:
     length: int
 
     def risk(self, delta: float, run: Evidence) -> float:
-        """Return the bound of Clopper and Pearson over the log and the run together.
+        """Return the log's bound of Clopper and Pearson, or that of the log and the run together if it is higher.
 
-        For a given number of surprises, it fails only if the next one comes unusually late. The shares of `delta` for
-        all numbers add up to `delta`, so it may be read at any time.
+        A run never lowers it, as one agent's steps say little about the next one's. The shares of `delta` for all
+        numbers of surprises add up to `delta`, so it may be read at any time.
         """
-        logged, surprises = rate_bound(self.misses, self.stretches, 1 - delta), run.surprises
-        share = delta / ((surprises + 1) * (surprises + 2))
-        both = rate_bound(self.misses + surprises, self.stretches + run.steps // self.length, 1 - share)
-        return both if surprises else min(both, logged)
+        logged = rate_bound(self.misses, self.stretches, 1 - delta)
+        if not run.surprises:
+            return logged
+        share = delta / ((run.surprises + 1) * (run.surprises + 2))
+        return max(
+            logged, rate_bound(self.misses + run.surprises, self.stretches + run.steps // self.length, 1 - share)
+        )
 
 
 def longer_log(risk: float, rows: int) -> tuple[float, int] | None:

@@ -1,5 +1,6 @@
 """The engine and the guard of a frozen critic shield, for calls that know no limits: `filter`, and `ShieldLoop`."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,12 @@ from safe_shield.core.errors import DataError, UnanswerableError
 from safe_shield.core.obstacles import StateLimits
 from safe_shield.data.transitions import Transitions
 from safe_shield.proof.critic.certificate import CriticCertificate
+from safe_shield.runtime import misses
+from safe_shield.runtime.codes import EXCEEDED
 from safe_shield.runtime.critic.filter import CriticFilter, resting_action
 from safe_shield.runtime.critic.numpy_kernel import CODE
 from safe_shield.runtime.engine import Engine, LogErrors
-from safe_shield.runtime.export.critics import critic_source
-from safe_shield.runtime.export.source import Source
-from safe_shield.runtime.guard import Past
+from safe_shield.runtime.guard import Guard, Past
 
 
 class CriticEngine(Engine):
@@ -26,7 +27,7 @@ class CriticEngine(Engine):
         self.certificate = certificate
         (self.low, self.high), self.limits = certificate.request.action_set.bounds(), certificate.request.limits
         networks, events = certificate.networks, certificate.has_events
-        self._filter = CriticFilter(networks, certificate.settings, self.low, self.high, has_events=events)
+        self.filter = CriticFilter(networks, certificate.settings, self.low, self.high, has_events=events)
 
     def guard(self, count: int) -> "CriticGuard":
         """Return a guard for `count` plants."""
@@ -35,7 +36,7 @@ class CriticEngine(Engine):
     def resting_point(self) -> tuple[Array, Array]:
         """Return the mean of the states that it learned from, and the action that its backup starts from."""
         action = resting_action(self.low, self.high)
-        return self._filter.networks.offset, np.floor(action) if self._filter.networks.discrete else action
+        return self.filter.networks.offset, np.floor(action) if self.filter.networks.discrete else action
 
     def covers(self, states: Array) -> Array:
         """A critic promises nothing from any state."""
@@ -43,47 +44,50 @@ class CriticEngine(Engine):
 
     def apply(self, states: Array, proposals: Array, out: Array, codes: Array, mode: str) -> None:
         """Filter a batch. Both modes blend."""
-        codes[:, 0] = self._filter.act(states, self._unknown(states), proposals, out)[:, CODE]
+        codes[:, 0] = self.filter.act(states, self._unknown(states), proposals, out)[:, CODE]
 
     def masks(self, states: Array) -> Array:
         """Return which discrete actions pass unchanged at each state."""
-        return self._filter.masks(states, self._unknown(states))
+        return self.filter.masks(states, self._unknown(states))
 
     def log_errors(self, data: Transitions) -> LogErrors:
         raise DataError(
             "A critic has no margins to hold a log against.", "Run it in a wrapper, and read risk_report()."
         )
 
-    def source(self, *, single: bool) -> Source:
-        return critic_source(self, self._filter)
-
     def _unknown(self, states: Array) -> Array:
-        return np.full((len(states), len(self._filter.networks.units) or 1), np.nan)
+        return np.full((len(states), len(self.filter.networks.units) or 1), np.nan)
 
 
-class CriticGuard:
-    """The `Guard` of a critic shield. It remembers the last measurements, and sees no violations."""
-
-    limits_pending = False
+class CriticGuard(Guard):
+    """It remembers the last measurements. With no model, only a missing value is unusual to it."""
 
     def __init__(self, engine: CriticEngine, count: int) -> None:
-        self._engine, self.limits, self.states = engine, engine.limits, np.full((count, engine.limits.dim), np.nan)
+        self._engine = engine
+        self.limits = engine.limits
+        self.states = np.full((count, engine.limits.dim), np.nan)
+        self.memory = np.zeros((count, 0))
 
     def set_limits(self, limits: StateLimits) -> None:
         raise UnanswerableError("A critic has learned its limits, so they cannot move. Wrap the env with new limits=.")
 
-    def limits_in_force(self, row: int) -> StateLimits:
-        return self.limits
-
     def start(self, measurements: Array, rows: Any, previous: Array | None = None) -> Array:
+        self.states = self.states.copy()
         self.states[rows] = measurements
         return self._engine.covers(measurements)
 
     def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
         self._engine.apply(self.states, proposals, out, codes, mode)
 
-    def observe(self, actions: Array, measurements: Array, codes: Array) -> None:
+    def observe(self, actions: Array, measurements: Array, codes: Array) -> int:
         self.states = measurements
+        return EXCEEDED * (not math.isfinite(sum(measurements.ravel().tolist())))
+
+    def misses(self, actions: Array, measurements: Array) -> Array:
+        return np.zeros((len(actions), misses.COLUMNS))
+
+    def coast(self, actions: Array) -> None:
+        self.states = np.full_like(self.states, np.nan)
 
     def masks(self, *, only_safe_action: bool) -> Array:
         return self._engine.masks(self.states)

@@ -23,22 +23,23 @@ static int pick(const Critic *c, const float *features, real proposal, real *act
 }
 #endif
 
-static int filter_step(shield_memory *memory, const real *measurement, const real *proposal, real *action, int *seen) {
+static int filter_act(shield_memory *memory, real *kept, const real *proposal, real *action, int parts) {
+    const real *measurement = memory->last;
     const real unknown = NAN;
     float features[FEATURES];
     Critic c;
     critic_open(&c, shield_frame);
     c.critic = shield_critic;
     c.backup = shield_backup;
-    (void)seen;
+    (void)kept;
+    (void)parts;
 #if SHIELD_CHOICES
     put_features(&c, measurement, &unknown, features);
-    const int code = pick(&c, features, proposal[0], memory->applied);
+    const int code = pick(&c, features, proposal[0], action);
 #else
     real notes[NOTES];
-    critic_act(&c, measurement, &unknown, proposal, memory->applied, notes, features);
+    critic_act(&c, measurement, &unknown, proposal, action, notes, features);
     const int code = (int)notes[NOTE_CODE] & (CHANGED | UNCERTIFIED);
 #endif
-    copy(action, memory->applied, SHIELD_ACTIONS);
     return code;
 }

@@ -1,14 +1,9 @@
 """The C of a frozen critic. Its networks are of single precision in any case."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from safe_shield.runtime.critic.filter import CriticFilter
+from safe_shield.runtime.critic.engine import CriticEngine
 from safe_shield.runtime.export.source import FUNCTION, Source
-
-if TYPE_CHECKING:
-    from safe_shield.runtime.critic.engine import CriticEngine
 
 # As POINTS in search.h, with the proposal.
 _RATINGS = 9
@@ -16,13 +11,14 @@ _RATINGS = 9
 _INSTRUCTIONS_PER_MULTIPLY_ADD = 8.0
 
 
-def critic_source(engine: "CriticEngine", networks: CriticFilter) -> Source:
+def critic_source(engine: CriticEngine, *, single: bool) -> Source:
     """Return the C of a critic. It has no model, so its test vectors wander about the states that it learned from."""
+    networks = engine.filter
     own, rng = networks.networks, np.random.default_rng(0)
     (inputs, width, *_), margins = own.sizes[0], len(own.units)
     rating = len(own.critic) - (inputs - own.actions) * width + 8 * width + 2 * FUNCTION * margins
     return Source(
-        headers=("critic/search.h",),
+        headers=("critic/search.h", "export/no_model.h"),
         step="export/critic_step.h",
         arrays={"frame": networks.frame, "critic": own.critic, "backup": own.backup},
         kept=1,

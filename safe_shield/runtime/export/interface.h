@@ -2,6 +2,7 @@
  *
  * $promise
  * It must run at $period.
+ * $fail_safe
  * Constants: $constant_bytes bytes. One shield_memory: $memory_bytes bytes. Stack: under $stack_bytes bytes, with no recursion.
  * $bound
  *
@@ -19,15 +20,21 @@ extern "C" {
 #define SHIELD_CHANGED 1     /* The action differs from the proposal. */
 #define SHIELD_UNCERTIFIED 2 /* The promise does not cover the action. */
 #define SHIELD_VIOLATION 8   /* The step before ended outside the limits. */
+#define SHIELD_UNJUDGED 16   /* This measurement does not show whether it did. */
 #define SHIELD_SURPRISE 32   /* It ended further from its prediction than the margins allow. */
-#define SHIELD_REJECTED 64   /* The plant cannot have produced this measurement. */
-#define SHIELD_ALARM 128     /* Those persisted, or surprises contradict the promise. No step is certified until shield_reset. */
+#define SHIELD_REJECTED 64   /* This measurement is an error code or has frozen, and was treated as missing. */
+#define SHIELD_ALARM 128     /* The shield has lost the plant. No step is certified until the alarm is cleared. */
 
+/* Its fields are private. */
 typedef struct {
-    int running, told, covered, alarm;
-    unsigned long quiet;
-    $real steps, evidence[$rates];
-    $real applied[SHIELD_ACTIONS], kept[$kept], work[$work];
+    int running, told, covered, excused, spent, rejected;
+    int alarm, barred, promised, uncertified, gap, violations, outside, suspect_limit;
+    int has_forecast, steps_left, jumped, bridged, frozen, since_check;
+    int unchanged[SHIELD_MEASUREMENTS], repeated[SHIELD_MEASUREMENTS];
+    unsigned long quiet[2];
+    $real excess, suspect, steps[2], evidence[2][$rates];
+    $real last[SHIELD_MEASUREMENTS], checked[SHIELD_MEASUREMENTS];
+    $real applied[SHIELD_ACTIONS], kept[$kept], forecast[$kept], work[$work];
 } shield_memory;
 
 /* The names of the signals, in UTF-8. */
@@ -36,6 +43,9 @@ extern const char *const shield_action_names[SHIELD_ACTIONS];
 
 /* Call this before the first step. It forgets everything, also the alarm and that errors have widened the margins. */
 void shield_reset(shield_memory *memory);
+
+/* Call this once the cause of an alarm has been put right. */
+void shield_clear_alarm(shield_memory *memory);
 
 /* Call this whenever the next measurement does not follow from the last action, as after a pause or manual control. */
 void shield_restart(shield_memory *memory);

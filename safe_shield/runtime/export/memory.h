@@ -1,3 +1,5 @@
+#include <limits.h>
+
 #if defined(__FAST_MATH__) || (defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__)
 #error "The shield relies on NaN and infinity: build it without -ffast-math."
 #endif
@@ -16,8 +18,11 @@ void shield_restart(shield_memory *memory) {
 #define OVERRULED REAL(1e-6)
 
 void shield_applied(shield_memory *memory, const real *applied) {
-    for (int j = 0; j < SHIELD_ACTIONS; j++)
-        if (!(fabs(applied[j] - memory->applied[j]) <= OVERRULED * fabs(memory->applied[j]))) memory->covered = 0;
+    for (int j = 0; j < SHIELD_ACTIONS; j++) {
+        if (fabs(applied[j] - memory->applied[j]) <= OVERRULED * fabs(memory->applied[j])) continue;
+        memory->covered = 0;
+        memory->excused = 1;
+    }
     copy(memory->applied, applied, SHIELD_ACTIONS);
     memory->told = 1;
 }

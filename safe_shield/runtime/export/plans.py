@@ -2,7 +2,7 @@
 
 import copy
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -13,23 +13,25 @@ from safe_shield.core.limits import FLOAT32_ROUNDING
 from safe_shield.proof.plan.terminal_set import spare_room
 from safe_shield.proof.plan.tube import with_output_errors
 from safe_shield.runtime.export.source import FUNCTION, Source, reading_errors, rounded_inward, too_coarse
+from safe_shield.runtime.plan.engine import PlanEngine
+from safe_shield.runtime.plan.linear import LinearEngine
+from safe_shield.runtime.plan.nonlinear import NonlinearEngine
 from safe_shield.runtime.plan.tables import PlanTables
-
-if TYPE_CHECKING:
-    from safe_shield.runtime.plan.engine import PlanEngine
-    from safe_shield.runtime.plan.linear import LinearEngine
-    from safe_shield.runtime.plan.nonlinear import NonlinearEngine
 
 # As in driver.h and nonlinear_rollout.h.
 _HALVINGS, _RECHECKED_STEPS, _MOST_TRIED = 6, 20, 16
 # In single precision a step may take so many multiply-adds, which suits a 1 kHz loop on a Cortex-M4 at 168 MHz. It gets
 # more if that would not hold the longest plan from rest, among so many starts, with so many steps to spare.
 _BUDGET, _STARTS, _SPARE_STEPS = 24_000, 200, 6
+# The longest plans begin on the edge of the covered states, which is found by halving so often.
+_EDGE_HALVINGS = 10
+# A step with a forecast filters twice on one budget, and predicts at most so often.
+_PREDICTIONS = 6
 # Rounding may take this share of the room that the margins leave.
 _ROOM_FOR_ROUNDING = 0.1
 
 
-def linear_source(engine: "LinearEngine", *, single: bool) -> Source:
+def linear_source(engine: LinearEngine, *, single: bool) -> Source:
     """Return the C of a linear model."""
     t = engine.tables
     square, fences = (t.size + 4) * (t.size + 4) // 2 + 8, _fence_work(t)
@@ -39,14 +41,15 @@ def linear_source(engine: "LinearEngine", *, single: bool) -> Source:
     exact_sums = t.limits * t.horizon // 2
     # A step tries the proposal, the backup, two bisections with a check each, and its own result.
     rollouts, other = 2 * _HALVINGS + 5, 4 * (aim + step) + 3 * t.rows * t.n + t.size * t.size
+    forecast = 2 * (aim + step) + _PREDICTIONS * (square + t.p * t.size)
     if not single:
-        return _source(engine, "plan/linear.h", work=rollouts * (t.horizon * (step + exact_sums) + aim) + other)
+        return _source(engine, "plan/linear.h", work=2 * (rollouts * (t.horizon * (step + exact_sums) + aim) + other))
     engine = _budgeted(_linear_in_single(engine), (_BUDGET - other) // step)
     step = max(step + t.limits * min(engine.tables.budget, t.horizon) // 8, (aim + step) // 3)
-    return _source(engine, "plan/linear.h", work=engine.tables.budget * step + other)
+    return _source(engine, "plan/linear.h", work=engine.tables.budget * step + other + forecast)
 
 
-def nonlinear_source(engine: "NonlinearEngine", *, single: bool) -> Source:
+def nonlinear_source(engine: NonlinearEngine, *, single: bool) -> Source:
     """Return the C of a model with nonlinear terms."""
     t, n, m = engine.tables, engine.tables.n, engine.tables.m
     factors = np.where(t.factor_kinds > 1, FUNCTION, 8)
@@ -60,16 +63,18 @@ def nonlinear_source(engine: "NonlinearEngine", *, single: bool) -> Source:
     if not single:
         # Each backup is tried after the proposal and on its own, one bisects twice, and then come the rechecks.
         rollouts = 2 * min(t.general + 1 + 2 * t.local, _MOST_TRIED) + 2 * _HALVINGS + 3 + t.manoeuvre_count
-        return _source(engine, *headers, work=rollouts * (t.horizon + 1) * step + other)
+        return _source(engine, *headers, work=2 * (rollouts * (t.horizon + 1) * step + other))
     engine = _budgeted(_nonlinear_in_single(engine), (_BUDGET - other) // step - _RECHECKED_STEPS)
-    return _source(engine, *headers, work=(engine.tables.budget + _RECHECKED_STEPS) * step + other)
+    return _source(
+        engine, *headers, work=(engine.tables.budget + 2 * _RECHECKED_STEPS) * step + other + _PREDICTIONS * model
+    )
 
 
 def _fence_work(t: PlanTables) -> int:
     return int(3 * t.fence_width * (t.fence_count + t.m * t.joint_count))
 
 
-def _source(engine: "PlanEngine", *headers: str, work: int) -> Source:
+def _source(engine: PlanEngine[Any], *headers: str, work: int) -> Source:
     t, arrays, fields = engine.tables, {}, []
     for kind, name, values in t.entries():
         if kind in ("COUNT", "NUMBER"):
@@ -84,7 +89,7 @@ def _source(engine: "PlanEngine", *headers: str, work: int) -> Source:
         arrays=arrays,
         kept=t.memory_size,
         work=t.work_size,
-        multiply_adds=int(work + t.safe_count * t.states),
+        multiply_adds=int(work),
         engine=engine,
         plant=lambda guard, actions: engine.predicted(guard.points(actions)),
         definitions="static const Tables shield_tables = {\n" + "".join(f"    {each},\n" for each in fields) + "};\n",
@@ -103,7 +108,8 @@ def _budgeted(engine: Any, affordable: int) -> Any:
     """Give the rollouts of a step a budget, and round the bounds of the actions inward."""
     t, (low, high) = engine.tables, engine.view()
     starts = engine.scaled(low + (high - low) * spread_points(_STARTS, len(low)))
-    starts = np.vstack([starts[np.isfinite(starts).all(axis=1)], engine.scaled(engine.resting_point()[0][None])])
+    rest = engine.scaled(engine.resting_point()[0][None])
+    starts = np.vstack([starts[np.isfinite(starts).all(axis=1)], rest])
     lengths = engine.from_rest(np.pad(starts, ((0, 0), (0, t.q))))
     if not lengths.any():
         raise too_coarse()
@@ -113,9 +119,23 @@ def _budgeted(engine: Any, affordable: int) -> Any:
     if t.slanted_count:
         sizes = np.abs(slanted) @ np.append(np.maximum(np.abs(low), np.abs(high)), 1.0)
         slanted[:, -1] -= (t.actions + 2) * FLOAT32_ROUNDING * sizes
-    usual, budget = int(np.median(lengths[lengths > 0])), max(affordable, int(lengths.max()) + _SPARE_STEPS)
+    usual, budget = (
+        int(np.median(lengths[lengths > 0])),
+        max(affordable, _longest_plan(engine, starts, rest) + _SPARE_STEPS),
+    )
     changes = {"action_low": low, "action_high": high, "action_rate": rate, "slanted_rows": slanted}
     return _with_tables(engine, budget=budget, reserve=usual, **changes)
+
+
+def _longest_plan(engine: PlanEngine[Any], starts: Array, rest: Array) -> int:
+    """Follow the ray from `rest` through each start to the edge of the covered states."""
+    shares = np.ones((len(starts), 1))
+    longest = 0
+    for halving in range(_EDGE_HALVINGS):
+        lengths = engine.from_rest(np.pad(rest + shares * (starts - rest), ((0, 0), (0, engine.tables.q))))
+        longest = max(longest, int(lengths.max()))
+        shares += np.where(lengths[:, None] > 0, 0.5, -0.5) / 2**halving
+    return longest
 
 
 def _signal_errors(t: PlanTables, largest: Array) -> Array:
@@ -126,7 +146,7 @@ def _signal_errors(t: PlanTables, largest: Array) -> Array:
     return reading_errors(zero, unit, largest)
 
 
-def _linear_in_single(engine: "LinearEngine") -> "LinearEngine":
+def _linear_in_single(engine: LinearEngine) -> LinearEngine:
     """Widen the tube by a bound on what rounding does to one prediction, as if that were a disturbance.
 
     A sum of k products is off by at most k roundings of their sizes (Higham, 2002, section 3.1). A filter with pole `a`
@@ -151,7 +171,7 @@ def _linear_in_single(engine: "LinearEngine") -> "LinearEngine":
     return _with_tables(widened, rounding=np.maximum(t.rounding, 2 * own[t.p : t.p + t.m]))
 
 
-def _nonlinear_in_single(engine: "NonlinearEngine") -> "NonlinearEngine":
+def _nonlinear_in_single(engine: NonlinearEngine) -> NonlinearEngine:
     """Add to each step's bias a bound on what rounding does to one prediction, over the range of the log."""
     t, axes, model = engine.tables, engine.certificate.coordinates, engine.certificate.model
     box = np.hstack([axes.trusted, [-t.half, t.half]])

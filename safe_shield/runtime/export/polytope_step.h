@@ -177,78 +177,109 @@ static int filter_levels(const Tables *t, const real *state, const real *proposa
     return 0;
 }
 
-/* The memory keeps the stacked state, the number of steps until its history is all real, whether the newest outputs are
- * only predicted, whether the last action was certified, and the screen of the readings. */
-enum { GUESSED, PREDICTED, WAS_COVERED, SCREEN };
+/* What screen.h asks of an exported polytope shield. A memory holds the stacked state, the number of steps until that is
+ * all real, and whether its newest outputs are only predicted. */
+enum { GUESSED, PREDICTED };
 enum { STAGE = SHIELD_MEASUREMENTS + SHIELD_STACKED_INPUTS };
+
+static Tables open_tables(void) {
+    Tables t;
+    tables_open(&t, shield_tables);
+    return t;
+}
 
 /* Takes the plant to have rested at `measurement`. */
 static void start_stack(const Tables *t, real *state, const real *measurement) {
     const int p = SHIELD_MEASUREMENTS;
-    real *notes = state + t->n;
     for (int j = 0; j < t->n; j++) {
         const int place = j < p ? j : (j - p) % STAGE;
         state[j] = place < p ? measurement[place] : t->rest[shield_stacked[place - p]];
     }
-    notes[GUESSED] = (real)((t->n - p) / STAGE);
-    notes[PREDICTED] = 0;
-    screen_start(notes + SCREEN, t->n > p);
+    state[t->n + GUESSED] = (real)((t->n - p) / STAGE);
+    state[t->n + PREDICTED] = 0;
 }
 
-/* Stacks a measurement, or its prediction if it is missing or wild. Returns the code of the step that it ends. */
-static int observe(const Tables *t, real *state, const real *applied, const real *measurement, real *work) {
-    const int p = SHIELD_MEASUREMENTS;
-    const real *half_range = shield_gates + p;
-    real *notes = state + t->n;
-    real before[2 * MAX_SIZE + 1] = {0}, after[MAX_SIZE] = {0}, expected[MAX_SIZE] = {0};
+static void filter_start(shield_memory *memory, const real *measurement, int follows_on) {
+    const Tables t = open_tables();
+    (void)follows_on;
+    start_stack(&t, memory->kept, measurement);
+}
+
+/* Writes the outputs that `action` should lead to. */
+static void predict_outputs(const Tables *t, const real *state, const real *action, real *expected) {
+    for (int i = 0; i < SHIELD_MEASUREMENTS; i++) {
+        real change = t->predictor[(t->n + t->m) * t->n + i];
+        for (int j = 0; j < t->n; j++) change += (state[j] - t->centre[j]) * t->predictor[j * t->n + i];
+        for (int j = 0; j < SHIELD_ACTIONS; j++) change += action[j] * t->predictor[(t->n + j) * t->n + i];
+        expected[i] = t->centre[i] + change;
+    }
+}
+
+static Miss filter_miss(shield_memory *memory, real *state, const real *action, const real *measurement) {
+    const Tables t = open_tables();
+    const real *half_range = shield_gates + SHIELD_MEASUREMENTS;
+    real expected[SHIELD_MEASUREMENTS];
     Miss miss = {0, 0, 0};
+    (void)memory;
+    predict_outputs(&t, state, action, expected);
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) {
+        const real reading = isfinite(measurement[j]) ? (measurement[j] - t.centre[j]) / half_range[j] : NAN;
+        const real predicted = (expected[j] - t.centre[j]) / half_range[j];
+        add_miss(&miss, reading, predicted, reading - predicted, shield_gates[j]);
+    }
+    return miss;
+}
+
+/* Stacks a measurement, with a prediction for what is missing. Returns the code of the step that it ends. */
+static int filter_observe(shield_memory *memory, real *state, const real *measurement) {
+    const Tables t = open_tables();
+    const int p = SHIELD_MEASUREMENTS;
+    real *notes = state + t.n;
+    real before[2 * MAX_SIZE + 1] = {0};
+    real after[MAX_SIZE] = {0};
     int known = 1;
-    memcpy(before, state, (size_t)t->n * sizeof *state);
-    memcpy(before + t->n, applied, SHIELD_ACTIONS * sizeof *applied);
-    memcpy(state, measurement, (size_t)p * sizeof *state);
-    for (int j = p; j < t->n; j++) {
+    int missing = 0;
+    for (int j = 0; j < t.n; j++) known &= isfinite(state[j]) != 0;
+    if (!known) {
+        start_stack(&t, state, measurement);
+        return 0;
+    }
+    memcpy(before, state, (size_t)t.n * sizeof *state);
+    memcpy(before + t.n, memory->applied, sizeof memory->applied);
+    predict_outputs(&t, before, memory->applied, state);
+    for (int j = 0; j < p; j++) {
+        if (isfinite(measurement[j])) state[j] = measurement[j];
+        else missing = 1;
+    }
+    for (int j = p; j < t.n; j++) {
         const int place = (j - p) % STAGE;
         if (j >= p + STAGE) state[j] = before[j - STAGE];
-        else state[j] = place < p ? before[place] : applied[shield_stacked[place - p]];
+        else state[j] = place < p ? before[place] : memory->applied[shield_stacked[place - p]];
     }
-    memcpy(after, state, (size_t)t->n * sizeof *state);
-    int code = watch_one(t, before, after, work);
-    multiply(before, t->predictor, t->n + t->m + 1, t->n, expected);
-    for (int j = 0; j < p; j++) {
-        expected[j] += t->centre[j];
-        known &= isfinite(expected[j]) != 0;
-        add_miss(&miss, isfinite(measurement[j]) ? (measurement[j] - expected[j]) / half_range[j] : NAN, shield_gates[j]);
-    }
-    const int verdict = known ? screen_reading(notes + SCREEN, miss, notes[WAS_COVERED] > 0) : READING_RESTARTS;
-    if (miss.incomplete || notes[PREDICTED] || verdict != READING_ACCEPTED) code &= ~(EXCEEDED | EXIT);
-    if (miss.incomplete) code &= ~VIOLATION;
-    if (known && verdict != READING_ACCEPTED) code |= verdict == READING_PERSISTS ? PERSISTED : REJECTED;
-    notes[GUESSED] = fmax(notes[GUESSED] - 1, 0);
-    notes[PREDICTED] = 0;
-    if (verdict == READING_RESTARTS || verdict == READING_PERSISTS) {
-        start_stack(t, state, measurement);
-    } else if (miss.incomplete || verdict == READING_REJECTED) {
-        memcpy(state, expected, (size_t)p * sizeof *state);
-        notes[GUESSED] = (real)((t->n - p) / STAGE + 1);
-        notes[PREDICTED] = 1;
-    }
+    memcpy(after, state, (size_t)t.n * sizeof *state);
+    const int code = missing || notes[PREDICTED] ? 0 : watch_one(&t, before, after, memory->work);
+    notes[GUESSED] = missing ? (real)((t.n - p) / STAGE + 1) : fmax(notes[GUESSED] - 1, 0);
+    notes[PREDICTED] = (real)missing;
     return code;
 }
 
-/* Observes and acts. Returns the action's code, and writes that of the step before. */
-static int filter_step(shield_memory *memory, const real *measurement, const real *proposal, real *action, int *seen) {
-    Tables t;
-    tables_open(&t, shield_tables);
-    real *state = memory->kept;
-    real *notes = state + t.n;
+static void filter_coast(shield_memory *memory, real *state) {
+    real missing[SHIELD_MEASUREMENTS];
+    real *notes = state + open_tables().n;
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) missing[j] = NAN;
+    filter_observe(memory, state, missing);
+    notes[GUESSED] = 0;
+    notes[PREDICTED] = 0;
+}
+
+static int filter_act(shield_memory *memory, real *state, const real *proposal, real *action, int parts) {
+    const Tables t = open_tables();
+    const real *notes = state + t.n;
     real heeded[SHIELD_ACTIONS];
     int changed = 0;
-    if (memory->running) *seen = observe(&t, state, memory->applied, measurement, memory->work);
-    else start_stack(&t, state, measurement);
+    (void)parts;
     for (int j = 0; j < SHIELD_ACTIONS; j++) heeded[j] = notes[PREDICTED] ? NAN : proposal[j];
-    const int certified = (SHIELD_DISCRETE ? filter_levels : filter_amounts)(&t, state, heeded, memory->applied, memory->work);
-    notes[WAS_COVERED] = certified && notes[GUESSED] == 0;
-    for (int j = 0; j < SHIELD_ACTIONS; j++) changed |= memory->applied[j] != proposal[j];
-    memcpy(action, memory->applied, sizeof heeded);
-    return changed * SHIELD_CHANGED | (notes[WAS_COVERED] ? 0 : SHIELD_UNCERTIFIED);
+    const int certified = (SHIELD_DISCRETE ? filter_levels : filter_amounts)(&t, state, heeded, action, memory->work);
+    for (int j = 0; j < SHIELD_ACTIONS; j++) changed |= action[j] != proposal[j];
+    return changed * CHANGED | (certified && notes[GUESSED] == 0 ? 0 : UNCERTIFIED);
 }

@@ -1,36 +1,36 @@
 """The C of a polytope shield. In single precision each check keeps a bound on its own rounding to spare."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import FLOAT32_ROUNDING
 from safe_shield.runtime.export.source import Source, rounded_inward, too_coarse
+from safe_shield.runtime.polytope.engine import PolytopeEngine
+from safe_shield.runtime.polytope.guard import NOTES
 from safe_shield.runtime.polytope.tables import Tables
-from safe_shield.runtime.screen import SCREEN_SIZE
-
-if TYPE_CHECKING:
-    from safe_shield.runtime.polytope.engine import PolytopeEngine
 
 # Rounding may move a state by this share of the certified set.
 _ROOM_FOR_ROUNDING = 1e-3
+# A step with a forecast filters twice, and predicts at most so often.
+_PREDICTIONS = 8
 # As in polytope_step.h and blend.h.
-_PIVOTS_PER_INPUT, _NOTES, _MAX_SIZE = 20, 3, 64
+_PIVOTS_PER_INPUT, _MAX_SIZE = 20, 64
 
 
-def polytope_source(engine: "PolytopeEngine", *, single: bool) -> Source:
+def polytope_source(engine: PolytopeEngine, *, single: bool) -> Source:
     """Return the C of a polytope."""
     t, stacking, recovery = _in_single(engine) if single else engine.tables, engine.stacking, engine.recovery.packed()
-    n, m, q, r, s = map(len, (t.centre, t.rest, t.margins, t.bounds, t.safe_bounds))
+    n, m, q, r = map(len, (t.centre, t.rest, t.margins, t.bounds))
     count, discrete = int(recovery[1:3].sum()), engine.certificate.request.discrete
     first, last = np.ravel(engine.certificate.request.action_set.bounds()).astype(int) if discrete else (0, 0)
-    blend, watch = n * (q + r + m) + (5 * m + 3) * r + m * m, n * (s + 2 * q + 2 * (n + m + 1) + 4)
+    blend, watch = n * (q + r + m) + (5 * m + 3) * r + m * m, n * (2 * q + _PREDICTIONS * (n + m + 1) + 4)
     solve = _PIVOTS_PER_INPUT * (m + 1) * (2 * (m + 1) * max(r, count) + 6 * (m + 2) ** 3)
 
     def plant(guard: Any, actions: Array) -> Array:
-        return t.predict(guard.states[0], actions[0])[None, : stacking.outputs]
+        return t.predict(guard.memory[:, :n], actions)[:, : stacking.outputs]
 
     return Source(
         headers=("polytope/blend.h",),
@@ -39,11 +39,11 @@ def polytope_source(engine: "PolytopeEngine", *, single: bool) -> Source:
             "tables": np.frombuffer(t.packed),
             "recovery": recovery,
             "stacked": np.array(stacking.inputs, int),
-            "gates": np.append(engine.gates, engine.half_ranges),
+            "gates": np.append(engine.gates.shares, engine.gates.half_ranges),
         },
-        kept=n + _NOTES + SCREEN_SIZE,
-        work=3 * r + q + s + count + _MAX_SIZE,
-        multiply_adds=watch + 3 * blend + 2 * solve + (last - first + 2) * count * (n + m + 2),
+        kept=n + NOTES,
+        work=3 * r + q + count + _MAX_SIZE,
+        multiply_adds=watch + 2 * (3 * blend + 2 * solve + (last - first + 2) * count * (n + m + 2)),
         engine=engine,
         plant=plant,
         constants={
@@ -55,7 +55,7 @@ def polytope_source(engine: "PolytopeEngine", *, single: bool) -> Source:
     )
 
 
-def _in_single(engine: "PolytopeEngine") -> Tables:
+def _in_single(engine: PolytopeEngine) -> Tables:
     """A sum of k products is off by at most k roundings of their sizes (Higham, 2002, section 3.1)."""
     t, reach = engine.tables, np.abs(np.array(engine.certified_set().bounds()) - engine.tables.centre).max(axis=0)
     low, high = rounded_inward(t.low, t.high)

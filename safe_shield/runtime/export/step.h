@@ -1,25 +1,3 @@
-/* Counts one certified step toward the alarm, as alarm.py does. `shield_alarm_rates` holds the half-life of its prior,
- * its threshold, and for each guessed rate of surprises the likelihood ratio of one, and the log of that of none. */
-static void update_alarm(shield_memory *memory, int surprised) {
-    const real half_life = shield_alarm_rates[0];
-    const real quiet = (real)memory->quiet;
-    real total = 0;
-    if (!surprised) {
-        memory->quiet += memory->quiet + 1 != 0;
-        return;
-    }
-    memory->quiet = 0;
-    memory->steps += quiet + 1;
-    const real weight = half_life / (memory->steps + half_life - 1) / (memory->steps + half_life);
-    for (int i = 0; i < SHIELD_ALARM_RATES; i++) {
-        const real log_decay = shield_alarm_rates[2 * i + 3];
-        const real starts = expm1((quiet + 1) * log_decay) / expm1(log_decay);
-        memory->evidence[i] = (memory->evidence[i] * exp(quiet * log_decay) + weight * starts) * shield_alarm_rates[2 * i + 2];
-        total += memory->evidence[i];
-    }
-    memory->alarm |= total / SHIELD_ALARM_RATES >= shield_alarm_rates[1];
-}
-
 /* Brings each reading that wraps near its limits, and says whether any is saturated. */
 static int read_sensors(real *reading) {
     const real *lowest = shield_sensors;
@@ -35,22 +13,72 @@ static int read_sensors(real *reading) {
     return saturated;
 }
 
-/* One step of any exported shield, as ShieldLoop takes it. `filter_step` is that of the shield's kind. */
+static int is_whole(const real *reading) {
+    int whole = 1;
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) whole &= isfinite(reading[j]) != 0;
+    return whole;
+}
+
+static int matches(const real *action, const real *other) {
+    int same = 1;
+    for (int j = 0; j < SHIELD_ACTIONS; j++) same &= fabs(action[j] - other[j]) <= FLT_EPSILON * fabs(other[j]);
+    return same;
+}
+
+/* Takes the reading that ends a step, and returns the bits that describe that step. */
+static int end_step(shield_memory *memory, const real *reading, int saturated) {
+    Excess found = check_limits(shield_limits, reading);
+    check_joint_limits(memory, &found);
+    const int seen = screen_observe(memory, reading);
+    const int certified = memory->covered && !(seen & UNCERTIFIED);
+    const int surprised = (seen & (EXIT | EXCEEDED)) != 0;
+    memory->rejected = (seen & REJECTED) != 0;
+    const int verdict = judge(memory, found, memory->rejected, saturated);
+    const int unread = memory->rejected || (!is_whole(reading) && !certified);
+    update_alarm(memory, certified, surprised, verdict == SHIELD_VIOLATION, unread);
+    return (verdict & ~(SHIELD_UNSEEN * SHIELD_UNJUDGED)) | surprised * SHIELD_SURPRISE | memory->rejected * SHIELD_REJECTED;
+}
+
+static void start_episode(shield_memory *memory, const real *reading) {
+    screen_start(memory, reading, memory->told);
+    memory->outside = check_limits(shield_limits, reading).worst > 0;
+    memory->suspect = 0;
+    memory->rejected = 0;
+    memory->promised = 0;
+    memory->barred = 0;
+}
+
+/* Whether a plant at rest gets the fail-safe action that it was asked for, though the filter chose `action`. The rule is
+ * that of supervision/shield_stage.py. `shield_fail_safe` holds that action, and the nearest one that the log has shown. */
+static int lets_fail_safe_pass(shield_memory *memory, const real *reading, const real *action, int certified) {
+    if (!SHIELD_HAS_MODEL || !is_whole(reading) || memory->rejected || matches(action, shield_fail_safe)) return 0;
+    if (!(filter_miss(memory, memory->kept, shield_fail_safe, reading).size <= 1)) return 0;
+    if (!certified) return !memory->running || matches(memory->applied, shield_fail_safe);
+    return matches(action, shield_fail_safe + SHIELD_ACTIONS) && !(check_limits(shield_well_inside, reading).worst > 0);
+}
+
+/* One step of any exported shield, as ShieldLoop takes it. */
 int shield_step(shield_memory *memory, const real *measurement, const real *proposal, real *action) {
     real reading[SHIELD_MEASUREMENTS];
-    int seen = 0;
+    real heeded[SHIELD_ACTIONS];
+    real chosen[SHIELD_ACTIONS];
+    int code = 0;
     copy(reading, measurement, SHIELD_MEASUREMENTS);
     const int saturated = read_sensors(reading);
-    int code = filter_step(memory, reading, proposal, action, &seen);
-    const int surprised = (seen & (EXIT | EXCEEDED)) != 0;
-    if (memory->running && memory->covered && !(seen & UNCERTIFIED)) update_alarm(memory, surprised);
+    if (memory->running) code = end_step(memory, reading, saturated);
+    else start_episode(memory, reading);
+    copy(memory->last, reading, SHIELD_MEASUREMENTS);
+    for (int j = 0; j < SHIELD_ACTIONS; j++) heeded[j] = memory->barred ? NAN : proposal[j];
+    const int certified = screen_act(memory, heeded, chosen) && !saturated;
+    const int asked = SHIELD_HAS_FAIL_SAFE && matches(heeded, shield_fail_safe);
+    memory->excused = asked && lets_fail_safe_pass(memory, reading, chosen, certified);
+    if (memory->excused) copy(chosen, heeded, SHIELD_ACTIONS);
+    if (memory->alarm && SHIELD_HAS_FAIL_SAFE) copy(chosen, shield_fail_safe, SHIELD_ACTIONS);
+    for (int j = 0; j < SHIELD_ACTIONS; j++) code |= chosen[j] != proposal[j] ? SHIELD_CHANGED : 0;
+    copy(memory->applied, chosen, SHIELD_ACTIONS);
+    copy(action, chosen, SHIELD_ACTIONS);
     memory->running = 1;
-    memory->alarm |= (seen & PERSISTED) == PERSISTED;
-    if (seen & REJECTED) code |= SHIELD_REJECTED;
-    else if (seen & VIOLATION) code |= SHIELD_VIOLATION;
-    if (surprised) code |= SHIELD_SURPRISE;
+    memory->covered = certified && !memory->excused && !memory->alarm;
     if (memory->alarm) code |= SHIELD_ALARM;
-    if (memory->alarm || saturated) code |= SHIELD_UNCERTIFIED;
-    memory->covered = !(code & SHIELD_UNCERTIFIED);
-    return SHIELD_DOUBTFUL ? code | SHIELD_UNCERTIFIED : code;
+    return memory->covered && !SHIELD_DOUBTFUL ? code : code | SHIELD_UNCERTIFIED;
 }

@@ -11,10 +11,8 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import DataError
 from safe_shield.core.files import PathLike, write_texts
-from safe_shield.core.sensors import Sensors
-from safe_shield.runtime.alarm_rates import FALSE_ALARM_RATE, HALF_LIFE, likelihood_ratios
-from safe_shield.runtime.engine import Engine
 from safe_shield.runtime.export.source import Source
+from safe_shield.runtime.export.supervision import supervision_tables
 from safe_shield.runtime.export.vectors import replay_rows
 
 # Measured on a Cortex-M4, with a margin.
@@ -22,10 +20,12 @@ _STACK_BYTES = 12_000
 # An action may differ from Python's by this share of its size in double precision, and of its range in single.
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 0.04
 _LONGEST_NAME = 64
+# What `shield_memory` has besides its arrays: the bytes of its whole numbers, and its count of reals.
+_MEMORY_BYTES, _MEMORY_REALS = 96, 4
 # A header of these names would hide the standard library's.
-_STANDARD_HEADERS = ("float", "math", "stdio", "string")
-_PUBLIC = "memory measurement_names action_names reset restart step applied"
-_PUBLIC_MACROS = "H MEASUREMENTS ACTIONS CHANGED UNCERTIFIED VIOLATION SURPRISE REJECTED ALARM"
+_STANDARD_HEADERS = ("float", "limits", "math", "stdio", "string")
+_PUBLIC = "memory measurement_names action_names reset restart step applied clear_alarm"
+_PUBLIC_MACROS = "H MEASUREMENTS ACTIONS CHANGED UNCERTIFIED VIOLATION UNJUDGED SURPRISE REJECTED ALARM"
 
 
 def file_names(name: str) -> tuple[str, str, str]:
@@ -44,39 +44,38 @@ def file_names(name: str) -> tuple[str, str, str]:
     return f"{name}.h", f"{name}.c", f"{name}_test.c"
 
 
-def export(engine: Engine, folder: PathLike, name: str, *, single: bool) -> dict[str, int]:
+def export(source: Source, folder: PathLike, name: str, fail_safe: Array | None, *, single: bool) -> dict[str, int]:
     """Write the files, all or none, and return the sizes that the header states."""
     files = file_names(name)
     if Path(folder).exists() and not Path(folder).is_dir():
         raise DataError(f"{folder} is a file.", "Name a folder for the C files.")
-    certificate, source, real_bytes = engine.certificate, engine.source(single=single), 4 if single else 8
-    sensors, ratios = (
-        certificate.request.sensors or Sensors.ideal(certificate.request.safe_set),
-        likelihood_ratios(certificate.risk),
-    )
-    arrays = source.arrays | {
-        "sensors": np.concatenate([*sensors.visible, sensors.period, sensors.centre]),
-        "alarm_rates": np.append([HALF_LIFE, 1 / FALSE_ALARM_RATE], [(one, np.log(none)) for one, none in ratios]),
-    }
-    constants = source.constants | {"STATES": len(sensors.error), "DOUBTFUL": certificate.grade == "doubtful"}
-    constants |= {"ALARM_RATES": len(ratios), "REAL_BYTES": real_bytes} | ({"SINGLE": 1} if single else {})
+    engine = source.engine
+    certificate = engine.certificate
+    real_bytes = 4 if single else 8
+    arrays, constants = supervision_tables(engine, fail_safe, single=single)
+    checks = len(arrays["limits"]) + len(arrays["joints"]) + len(arrays["well_inside"])
+    arrays = source.arrays | arrays
+    constants = source.constants | constants | {"REAL_BYTES": real_bytes} | ({"SINGLE": 1} if single else {})
+    states = certificate.state_names[: engine.limits.dim] + certificate.disturbance_names
+    rates = constants["ALARM_RATES"]
+    reals = _MEMORY_REALS + 2 * rates + 2 * len(states) + len(engine.low) + 2 * source.kept + source.work
+    multiply_adds = source.multiply_adds + checks + source.kept
     sizes = {
         "constant_bytes": sum(len(each) * (real_bytes if each.dtype == np.float64 else 4) for each in arrays.values()),
-        "memory_bytes": 24 + real_bytes * (1 + len(ratios) + len(engine.low) + source.kept + source.work),
-        "multiply_adds": int(source.multiply_adds),
-    } | ({"instructions": int(source.instructions_per_multiply_add * source.multiply_adds)} if single else {})
-    states = certificate.state_names[: len(sensors.error)] + certificate.disturbance_names
+        "memory_bytes": -(-(_MEMORY_BYTES + 8 * len(states) + real_bytes * reals) // 8) * 8,
+        "multiply_adds": int(multiply_adds),
+    } | ({"instructions": int(source.instructions_per_multiply_add * multiply_adds)} if single else {})
     code = [
         '/* Written by safe-shield: see shield.h. */\n#include "shield.h"\n',
         "".join(f"#define SHIELD_{key} ({int(value)})\n" for key, value in constants.items()),
         _text("real.h"),
         *(_numbers(f"shield_{key}", array, single=single) for key, array in arrays.items()),
-        *map(_text, ("export/memory.h", "screen.h", *source.headers)),
+        *map(_text, ("export/memory.h", "misses.h", *source.headers)),
         source.definitions,
-        *map(_text, (source.step, "export/step.h")),
+        *map(_text, (source.step, "export/ledger.h", "export/alarm.h", "export/screen.h", "export/step.h")),
     ]
-    header = _header(source, sizes, len(states), len(ratios), single=single)
-    texts = [_renamed(each, name) for each in (header, "\n".join(code), _test(source, single=single))]
+    header = _header(source, sizes, len(states), rates, fail_safe, single=single)
+    texts = [_renamed(each, name) for each in (header, "\n".join(code), _test(source, fail_safe, single=single))]
     # The user's names come last, so that they are not renamed.
     texts[1] += _strings(f"{name}_measurement_names", states) + _strings(
         f"{name}_action_names", certificate.action_names
@@ -85,7 +84,9 @@ def export(engine: Engine, folder: PathLike, name: str, *, single: bool) -> dict
     return sizes
 
 
-def _header(source: Source, sizes: dict[str, int], measurements: int, rates: int, *, single: bool) -> str:
+def _header(
+    source: Source, sizes: dict[str, int], measurements: int, rates: int, fail_safe: Array | None, *, single: bool
+) -> str:
     certificate = source.engine.certificate
     sensors, period = certificate.request.sensors, certificate.period
     promise = (
@@ -95,13 +96,22 @@ def _header(source: Source, sizes: dict[str, int], measurements: int, rates: int
         + ("the true state, given the stated sensor error." if sensors and sensors.error.any() else "the readings.")
     )
     if certificate.grade == "tracked":
-        promise = "Nothing is proved, no step is certified, and violations are not seen."
+        promise = "Nothing is proved, and no step is certified." + " Violations are not seen." * (
+            not certificate.sees_all
+        )
     work = f"One step takes at most {sizes['multiply_adds']:,} multiply-adds"
     work += f": at most {sizes['instructions']:,} instructions on a Cortex-M4F with gcc -O2." if single else "."
     return Template(_text("export/interface.h")).substitute(
         {key: f"{size:,}" for key, size in (sizes | {"stack_bytes": _STACK_BYTES}).items()},
         promise=textwrap.fill(f"Grade: {certificate.grade}. {promise}", 116, subsequent_indent=" * "),
         period="the period of its log" if period is None else f"a period of {period:.6g}",
+        fail_safe=textwrap.fill(
+            "It has no fail-safe action."
+            if fail_safe is None
+            else f"Once the alarm has fired, it gives {fail_safe.tolist()}.",
+            116,
+            subsequent_indent=" * ",
+        ),
         bound=work,
         real="float" if single else "double",
         bits=32 if single else 64,
@@ -113,14 +123,16 @@ def _header(source: Source, sizes: dict[str, int], measurements: int, rates: int
     )
 
 
-def _test(source: Source, *, single: bool) -> str:
+def _test(source: Source, fail_safe: Array | None, *, single: bool) -> str:
     low, high = source.engine.low, source.engine.high
     tolerances = _DOUBLE_TOLERANCE * (1 + np.maximum(-low, high)) + single * _SINGLE_TOLERANCE * (high - low)
     parts = [
         '/* Replays steps that Python took, and exits with 0 if they agree. */\n#include "shield.h"',
         f"#include <math.h>\n#include <stdio.h>\n\ntypedef {'float' if single else 'double'} real;\n",
         _numbers("tolerances", tolerances, single=single),
-        _numbers("vectors", replay_rows(source, np.float32 if single else np.float64).ravel(), single=single),
+        _numbers(
+            "vectors", replay_rows(source, fail_safe, np.float32 if single else np.float64).ravel(), single=single
+        ),
         _text("export/check.h"),
     ]
     return "\n".join(parts)

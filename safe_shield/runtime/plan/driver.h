@@ -2,7 +2,7 @@
  * The method is model predictive shielding (Bastani, ACC 2021): an action passes if a backup can follow it. */
 #ifndef SAFE_SHIELD_PLAN_DRIVER_H
 #define SAFE_SHIELD_PLAN_DRIVER_H
-#include "../screen.h"
+#include "../misses.h"
 #include "fences.h"
 #include "signals.h"
 
@@ -20,8 +20,6 @@ static int model_fall_back(const Tables *t, Run *run, real *action);
 static int model_recheck(const Tables *t, Run *run, real *action);
 /* Fills `forecast` with the limited quantities if the inputs are held for `lookahead` steps, and `forecast_slopes`. */
 static void model_forecast(const Tables *t, Run *run);
-/* Fills `values` with the signals of a point, and `margins` with zeros. */
-static void model_box(const Tables *t, Run *run, const real *point);
 /* Fills `next`, `expected` and `allowed`, and says whether the log speaks for the step. */
 static int model_predict(const Tables *t, Run *run);
 /* Moves on to `reading`, or to `next` where that is NaN. Returns the error as a multiple of the unwidened margin. */
@@ -154,11 +152,14 @@ static inline void adapt_standoff(const Tables *t, Run *run, const real *out) {
     *run->standoff = corrected ? lesser(standoff, t->most_standoff) : 0;
 }
 
-/* Writes the action for `eased`, and says whether a plan covers it. */
+/* Writes the action for `eased`, and says whether a plan covers it. On a budget, a plant with no plan first gets its
+ * backup's, or a proposal that fails late would leave nothing for that. */
 static inline int choose_action(const Tables *t, Run *run, int usable, int projecting, real *out) {
+    const int backup_first = t->reserve > 0 && !run->status[HAS_PLAN];
+    int covered = backup_first && model_fall_back(t, run, out);
     if (usable && adopt(t, run, run->eased, 1, out)) return 1;
     const int failed_at = run->failed_at;
-    int covered = model_fall_back(t, run, out);
+    if (!backup_first) covered = model_fall_back(t, run, out);
     if (usable) covered |= approach(t, run, run->eased, failed_at, out);
     if (!covered && !run->status[BLIND]) covered = model_recheck(t, run, out);
     if (projecting && usable && covered && t->m > 1) project(t, run, run->eased, failed_at, out);
@@ -209,11 +210,10 @@ static inline void at_rest(const Tables *t, Run *run, real *point) {
     copy(point + t->n, signals + t->p, t->m + t->q);
 }
 
-/* Forgets the past, and takes the plant to be at rest. A widened tube stays, and what is known of the sensors. */
+/* Forgets the past, and takes the plant to be at rest. A widened tube stays. */
 static inline void plan_start(const Tables *t, Run *run, const real *measurement) {
     const real widening = greater(run->status[WIDENING], 1);
-    zero_out(run->status, (int)(run->screen - run->status));
-    screen_start(run->screen, t->settling > 0);
+    zero_out(run->status, MEMORY_LENGTH);
     run->status[WIDENING] = widening;
     run->status[UNSETTLED] = (real)t->settling;
     copy(run->issued, t->idle_action, t->actions);
@@ -236,16 +236,20 @@ static inline int plan_covered(const Tables *t, Run *run) {
     return run->status[KNOWN] && !run->status[DOUBT] && model_probe(t, run, run->probed, tube_width(t, run));
 }
 
-/* Says how far `reading` lies from what was expected. A disturbance is wild only if it is absurd. */
-static inline Miss measure_miss(const Tables *t, const Run *run) {
+/* Says how far a measurement lies from what `action` should lead to. A disturbance is held against its range. */
+static inline Miss plan_miss(const Tables *t, Run *run, const real *action, const real *measurement) {
     Miss miss = {0, 0, 0};
+    if (!run->status[KNOWN]) return miss;
+    to_inputs(t, action, run->now + t->n);
+    model_predict(t, run);
+    read_measurement(t, run, measurement);
     for (int i = 0; i < t->p; i++) {
         const real gate = greater(t->gate_factor * run->allowed[i], t->gate_floor);
-        add_miss(&miss, wrapped(t, i, run->reading[i] - run->expected[i]), gate);
+        add_miss(&miss, run->reading[i], run->expected[i], wrapped(t, i, run->reading[i] - run->expected[i]), gate);
     }
     for (int i = 0; i < t->q; i++) {
-        const real past_its_range = fabs(run->reading[t->p + i]) / t->half[i] - 1;
-        add_miss(&miss, past_its_range < 0 ? 0 : past_its_range, SCREEN_ABSURD);
+        const real past_its_range = greater(fabs(run->reading[t->p + i]) / t->half[i] - 1, 0);
+        add_miss(&miss, past_its_range, 0, past_its_range, IMPOSSIBLE_MISS);
     }
     return miss;
 }
@@ -274,7 +278,7 @@ static inline int take_disturbances(const Tables *t, Run *run) {
     return jumped || out_of_range(t, disturbances);
 }
 
-/* Moves the memory on by a reading that has been screened, and returns what to add to the step's code. */
+/* Moves the memory on by `reading`, and returns what to add to the step's code. */
 static inline int take_reading(const Tables *t, Run *run, int blind, int overruled, int familiar) {
     real *status = run->status;
     const real width = tube_width(t, run);
@@ -301,40 +305,16 @@ static inline int take_reading(const Tables *t, Run *run, int blind, int overrul
     return code;
 }
 
-static inline void start_afresh(const Tables *t, Run *run, const real *action, const real *measurement) {
-    plan_start(t, run, measurement);
-    plan_follow_on(t, run, action);
-}
-
 /* Takes the action that the plant got and the measurement that followed, and returns what to add to the step's code. */
 static inline int plan_observe(const Tables *t, Run *run, const real *action, const real *measurement) {
-    int code = breaks_a_row(t->safe_rows, t->safe_count, measurement, t->states) ? VIOLATION : 0;
     if (!run->status[KNOWN]) {
-        start_afresh(t, run, action, measurement);
-        return code;
+        plan_start(t, run, measurement);
+        plan_follow_on(t, run, action);
+        return 0;
     }
     const int overruled = take_action(t, run, action);
-    if (t->joint_count) {
-        model_box(t, run, run->now);
-        if (!joints_clear(t, run)) code = VIOLATION;
-    }
     const int familiar = model_predict(t, run);
-    int blind = !read_measurement(t, run, measurement);
-    const int verdict = screen_reading(run->screen, measure_miss(t, run), familiar && run->status[HAS_PLAN]);
-    if (verdict == READING_RESTARTS || verdict == READING_PERSISTS) {
-        start_afresh(t, run, action, measurement);
-        return code | (verdict == READING_PERSISTS ? PERSISTED : REJECTED);
-    }
-    if (verdict == READING_REJECTED) {
-        for (int i = 0; i < t->p + t->q; i++) run->reading[i] = NAN;
-        blind = 1;
-        code |= REJECTED;
-    }
-    code |= take_reading(t, run, blind, overruled, familiar);
-    if (t->fence_count && !blind) {
-        model_box(t, run, run->now);
-        if (!states_clear(t, run)) code |= VIOLATION;
-    }
-    return code;
+    const int blind = !read_measurement(t, run, measurement);
+    return take_reading(t, run, blind, overruled, familiar);
 }
 #endif

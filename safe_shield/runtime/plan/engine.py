@@ -2,7 +2,7 @@
 
 import itertools
 from functools import partial
-from typing import Any
+from typing import Any, Generic, Self, TypeVar
 
 import numpy as np
 
@@ -19,32 +19,34 @@ from safe_shield.runtime.plan.tables import PlanTables
 _REPLAYED = 3
 # A scaled reading of this size is no state to start from, as in signals.h.
 HUGE_READING = 1e9
+_Certificate = TypeVar("_Certificate", bound=PlanCertificate)
 
 
-class PlanEngine(Engine):
-    """`start`, `act`, `observe` and `probe` are the kernel's, as `numpy_kernel.py` documents them.
+class PlanEngine(Engine, Generic[_Certificate]):
+    """`start`, `act`, `observe`, `misses` and `probe` are the kernel's, as `numpy_kernel.py` documents them.
 
     A model is a subclass that calls `bind`, and fills in the methods that raise `NotImplementedError`.
     """
 
-    certificate: PlanCertificate
-    states_are_readings = True
+    certificate: _Certificate
 
     def bind(self, tables: PlanTables) -> None:
         """Run these tables."""
         self.tables, self.low, self.high = tables, tables.action_low, tables.action_high
         self.replayed = max(_REPLAYED * tables.settling, tables.rated)
-        self.steps_before_evidence = tables.settling if self.certificate.measurement else None
+        self.settling = tables.settling
         kernel, packed = self.kernel()
-        self.start, self.act, self.observe, self.probe = (
-            partial(getattr(kernel, name), packed) for name in ("start", "act", "observe", "probe")
-        )
+        self.start = partial(kernel.start, packed)
+        self.act = partial(kernel.act, packed)
+        self.observe = partial(kernel.observe, packed)
+        self.misses = partial(kernel.misses, packed)
+        self.probe = partial(kernel.probe, packed)
 
     def kernel(self) -> tuple[Any, Any]:
         """Return the module of the kernel, and the tables as its functions take them."""
         raise NotImplementedError
 
-    def rebuilt(self, limits: StateLimits) -> "PlanEngine":
+    def rebuilt(self, limits: StateLimits) -> Self:
         """Return the same model and backups, laid out for other limits."""
         raise NotImplementedError
 
@@ -64,7 +66,7 @@ class PlanEngine(Engine):
         """Return the states through which a backup expects to pass from one that it covers, one per row."""
         raise NotImplementedError
 
-    def with_limits(self, limits: StateLimits) -> "PlanEngine":
+    def with_limits(self, limits: StateLimits) -> Self:
         """Return an engine for other limits, whose memory has the same layout.
 
         Raises:

@@ -1,17 +1,16 @@
 """A plan shield at work on several plants: their memories, and the handover to new limits."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol, Self
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.obstacles import StateLimits
-from safe_shield.runtime.codes import CHANGED, REJECTED, UNCERTIFIED
-from safe_shield.runtime.guard import Past
-
-if TYPE_CHECKING:
-    from safe_shield.runtime.plan.engine import PlanEngine
+from safe_shield.runtime import misses
+from safe_shield.runtime.codes import CHANGED, UNCERTIFIED, union
+from safe_shield.runtime.guard import Guard, Past
+from safe_shield.runtime.plan.tables import PlanTables
 
 # The first entries of a plant's memory: whether a whole measurement has come, a plan is kept, and the last measurement
 # was incomplete; for how many more steps the promise is off, and the filters are unsettled; and the factor by which
@@ -19,24 +18,34 @@ if TYPE_CHECKING:
 KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING = range(6)
 
 
-class PlanGuard:
-    """The `Guard` of a plan shield. Its `states` are the last measurements, disturbances included."""
+class Planner(Protocol):
+    """What a guard needs of a `PlanEngine`."""
 
-    def __init__(self, engine: "PlanEngine", count: int) -> None:
-        self._engine, self._memory = engine, np.zeros((count, engine.tables.memory_size))
+    tables: PlanTables
+    limits: StateLimits
+    low: Array
+    high: Array
+    replayed: int
+    start: Any
+    act: Any
+    observe: Any
+    misses: Any
+
+    def with_limits(self, limits: StateLimits) -> Self: ...
+
+    def set_previous(self, memory: Array, actions: Array) -> None: ...
+
+
+class PlanGuard(Guard):
+    """Its `states` are the last measurements, disturbances included."""
+
+    def __init__(self, engine: Planner, count: int) -> None:
+        self._engine = engine
+        self.limits = engine.limits
+        self.memory = np.zeros((count, engine.tables.memory_size))
         self.states = np.full((count, engine.tables.states + engine.tables.q), np.nan)
         # For each plant that still keeps older limits: their engine, and one for the old and new limits together.
-        self._behind: dict[int, tuple[PlanEngine, PlanEngine]] = {}
-
-    @property
-    def limits(self) -> StateLimits:
-        """The limits that were set last."""
-        return self._engine.limits
-
-    @property
-    def limits_pending(self) -> bool:
-        """Whether any plant still keeps older limits."""
-        return bool(self._behind)
+        self._behind: dict[int, tuple[Planner, Planner]] = {}
 
     def set_limits(self, limits: StateLimits) -> None:
         new, rows = self._engine.with_limits(limits), range(len(self.states))
@@ -50,12 +59,11 @@ class PlanGuard:
             ) from None
         self._behind = {row: (self._in_force(row), bridges[self._in_force(row)]) for row in rows}
         self._engine = new
-
-    def limits_in_force(self, row: int) -> StateLimits:
-        return self._in_force(row).limits
+        self.limits = new.limits
+        self.limits_pending = bool(self._behind)
 
     def start(self, measurements: Array, rows: Any, previous: Array | None = None) -> Array:
-        memory, covered = self._memory[rows], np.empty((len(measurements), 1), "B")
+        memory, covered = self.memory[rows], np.empty((len(measurements), 1), "B")
         measurements = np.ascontiguousarray(measurements)
         self._engine.start(memory, measurements, covered)
         for index, row in enumerate(np.arange(len(self.states))[rows] if self._behind else ()):
@@ -63,33 +71,51 @@ class PlanGuard:
                 self._behind.pop(row, None)
             else:
                 self._in_force(row).start(*(each[index : index + 1] for each in (memory, measurements, covered)))
+                covered[index] = 0
         if previous is not None:
             self._engine.set_previous(memory, previous)
-        self._memory[rows], self.states[rows] = memory, measurements
+        self.memory[rows] = memory
+        self.states = self.states.copy()
+        self.states[rows] = measurements
+        self.limits_pending = bool(self._behind)
         return covered[:, 0] > 0
 
     def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
-        act = self._act_while_pending if self._behind else self._engine.act
+        act = self._act_while_pending if self.limits_pending else self._engine.act
         if self._engine.tables.discrete:
-            act(self._memory, proposals, levels := np.empty(out.shape), codes, False)
+            act(self.memory, proposals, levels := np.empty(out.shape), codes, False)
             out[...] = levels
         else:
-            act(self._memory, proposals, out, codes, mode == "project")
+            act(self.memory, proposals, out, codes, mode == "project")
 
-    def observe(self, actions: Array, measurements: Array, codes: Array) -> Array | None:
+    def observe(self, actions: Array, measurements: Array, codes: Array) -> int:
         self.states = measurements
-        if self._behind:
-            self._observe_while_pending(actions, measurements, codes)
-        elif not self._engine.observe(self._memory, actions, measurements, codes) & REJECTED:
-            return None
-        rejected = codes[:, 0] & REJECTED > 0
-        self.states = np.where((rejected & (self._memory[:, BLIND] > 0))[:, None], np.nan, measurements)
-        return ~rejected
+        if not self.limits_pending:
+            return self._engine.observe(self.memory, actions, measurements, codes)
+        added = np.zeros_like(codes)
+        for row in range(len(self.memory)):
+            self._in_force(row).observe(*(each[row : row + 1] for each in (self.memory, actions, measurements, added)))
+        codes |= added
+        return union(added)
+
+    def misses(self, actions: Array, measurements: Array) -> Array:
+        found = np.empty((len(actions), misses.COLUMNS))
+        self._engine.misses(self.memory, actions, measurements, found)
+        return found
+
+    def coast(self, actions: Array) -> None:
+        memory = self.memory
+        unsettled = np.maximum(memory[:, UNSETTLED] - 1, 0)
+        missing = np.full((len(memory), self.states.shape[1]), np.nan)
+        self._engine.observe(memory, actions, missing, np.zeros((len(memory), 1), "B"))
+        memory[:, UNSETTLED] = unsettled
+        memory[:, [BLIND, DOUBT]] = 0
+        memory[:, self._engine.tables.memory["standoff"]] = 0
 
     def points(self, actions: Array) -> Array:
         """Return the model's points, if the plants now get these actions."""
         t = self._engine.tables
-        points = self._memory[:, t.memory["now"]].copy()
+        points = self.memory[:, t.memory["now"]].copy()
         points[:, t.n : t.n + t.m] = t.to_inputs(actions)
         return points
 
@@ -97,7 +123,7 @@ class PlanGuard:
         if not self._engine.tables.discrete or len(self._engine.low) > 1:
             raise TypeError("action_masks needs a shield learned for a Discrete action space")
         levels = np.arange(self._engine.low[0], self._engine.high[0] + 1)
-        passing = np.zeros((len(self._memory), len(levels)), bool)
+        passing = np.zeros((len(self.memory), len(levels)), bool)
         if not only_safe_action:
             passing = self._rehearse(levels)[1] & CHANGED == 0
         if (stuck := ~passing.any(axis=1, keepdims=True)).any():
@@ -107,34 +133,35 @@ class PlanGuard:
     def resume(self, states: Array, past: Past) -> Array:
         codes = np.zeros((1, 1), "B")
         for row, (earlier, actions) in enumerate(past):
-            first, memory = max(len(actions) - self._engine.replayed, 0), self._memory[row : row + 1]
+            first, memory = max(len(actions) - self._engine.replayed, 0), self.memory[row : row + 1]
             measurements = np.vstack([earlier[first:], states[row]])
             self._engine.start(memory, measurements[:1], codes)
             for action, measurement in zip(actions[first:], measurements[1:], strict=True):
                 self._engine.observe(memory, action[None], measurement[None], codes)
         self.states = states
         unknown, codes = np.full((len(states), len(self._engine.low)), np.nan), np.empty((len(states), 1), "B")
-        self._engine.act(self._memory.copy(), unknown, np.empty_like(unknown), codes, False)
+        self._engine.act(self.memory.copy(), unknown, np.empty_like(unknown), codes, False)
         return codes[:, 0] & UNCERTIFIED == 0
 
     def restore(self, stored: dict[str, Any]) -> None:
-        def rebuilt(engine: "PlanEngine") -> "PlanEngine":
+        def rebuilt(engine: Planner) -> Planner:
             return own if engine.limits == own.limits else own.with_limits(engine.limits)
 
-        own, memory = self._engine, stored["_memory"]
-        self._engine, self.states = rebuilt(stored["_engine"]), stored["states"]
+        own = self._engine
+        self._engine = rebuilt(stored["_engine"])
         self._behind = {row: (rebuilt(old), rebuilt(bridge)) for row, (old, bridge) in stored["_behind"].items()}
-        self._memory[:, : memory.shape[1]] = memory  # A memory has only ever grown at its end.
+        self.limits = self._engine.limits
+        self.limits_pending = bool(self._behind)
+        self.states = stored["states"]
+        # The memories of all releases begin alike.
+        memory = stored["memory" if "memory" in stored else "_memory"][:, : self.memory.shape[1]]
+        self.memory[:, : memory.shape[1]] = memory
 
-    def _in_force(self, row: int) -> "PlanEngine":
+    def _in_force(self, row: int) -> Planner:
         return self._behind[row][0] if row in self._behind else self._engine
 
     def _within_new(self, measurement: Array) -> bool:
         return bool(self.limits.contains(measurement[: self.limits.safe_set.dim]))
-
-    def _observe_while_pending(self, *arrays: Array) -> None:
-        for row in range(len(self._memory)):
-            self._in_force(row).observe(*(each[row : row + 1] for each in (self._memory, *arrays)))
 
     def _act_while_pending(self, memory: Array, proposals: Array, out: Array, codes: Array, project: bool) -> None:
         for row in range(len(memory)):
@@ -143,9 +170,13 @@ class PlanGuard:
                 self._engine.act(*parts, project)
             elif self._hand_over(row, parts, project):
                 del self._behind[row]
+        self.limits_pending = bool(self._behind)
 
     def _hand_over(self, row: int, parts: list[Array], project: bool) -> bool:
-        """Act by the new limits if a plan fits them. Otherwise head for them, as far as the old limits let."""
+        """Act by the new limits if a plan fits them. Otherwise head for them, as far as the old limits let.
+
+        The promise is about the limits as last stated, so it does not cover the way there.
+        """
         memory, proposal, out, code = parts
         (old, bridge), fresh = self._behind[row], memory.copy()
         fresh[:, HAS_PLAN] = 0
@@ -155,14 +186,14 @@ class PlanGuard:
             return True
         bridge.act(fresh, np.full(proposal.shape, np.nan), out, code, False)
         old.act(memory, out.copy(), out, code, not self._engine.tables.discrete)
-        code[...] = (code & UNCERTIFIED) | CHANGED * int((out != proposal).any())
+        code[...] = UNCERTIFIED | CHANGED * int((out != proposal).any())
         return False
 
     def _rehearse(self, proposals: Array) -> tuple[Array, Array]:
         """Return each plant's action and code for each proposal of one input, and remember nothing of it."""
-        count, each = len(self._memory), len(proposals)
+        count, each = len(self.memory), len(proposals)
         tried, codes = np.tile(proposals, count)[:, None], np.empty((count * each, 1), "B")
-        memory, out = np.repeat(self._memory, each, axis=0), np.empty_like(tried)
+        memory, out = np.repeat(self.memory, each, axis=0), np.empty_like(tried)
         self._engine.act(memory.copy(), tried, out, codes, False)
         for index in (index for index in range(count * each) if index // each in self._behind):
             self._hand_over(index // each, [part[index : index + 1] for part in (memory, tried, out, codes)], False)

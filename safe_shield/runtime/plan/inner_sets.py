@@ -1,23 +1,21 @@
 """A nonlinear shield's answers to what a polytope is asked: a linear gain, a polytope of states, and one of actions."""
 
 import itertools
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.geometry import spread_points
 from safe_shield.core.polytope import Polytope
+from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate
 from safe_shield.runtime.codes import CHANGED, UNCERTIFIED
-
-if TYPE_CHECKING:
-    from safe_shield.runtime.plan.nonlinear import NonlinearEngine
+from safe_shield.runtime.plan.engine import PlanEngine
 
 # A set is tried on so many points, shrunk by the first factor until they all pass, and then by the second.
 _SAMPLES, _SHRINK, _SPARE = 1500, 0.9, 0.9
 
 
-def linear_gain(engine: "NonlinearEngine") -> Array:
+def linear_gain(engine: PlanEngine[NonlinearCertificate]) -> Array:
     """Return the first backup's gain at its equilibrium, in the user's units."""
     t, first = engine.tables, int(np.argmax(engine.tables.levels > 0))
     A, B = np.split(
@@ -31,7 +29,7 @@ def linear_gain(engine: "NonlinearEngine") -> Array:
     return gain
 
 
-def inner_polytope(engine: "NonlinearEngine") -> Polytope:
+def inner_polytope(engine: PlanEngine[NonlinearCertificate]) -> Polytope:
     """Return a polytope about the equilibrium, well inside the largest whose sampled states are all covered."""
     t, first, rest = engine.tables, int(np.argmax(engine.tables.levels > 0)), engine.resting_point()[0]
     values, vectors = np.linalg.eigh(t.costs[first])
@@ -53,7 +51,7 @@ def inner_polytope(engine: "NonlinearEngine") -> Polytope:
     return Polytope(np.vstack([F, sides, engine.limits.safe_set.F]), g)
 
 
-def passing_box(engine: "NonlinearEngine", state: Array) -> Polytope:
+def passing_box(engine: PlanEngine[NonlinearCertificate], state: Array) -> Polytope:
     """Return a box about the backup's action, whose sampled actions all pass unchanged at a covered state."""
 
     def filtered(proposals: Array) -> tuple[Array, Array]:
@@ -72,7 +70,7 @@ def passing_box(engine: "NonlinearEngine", state: Array) -> Polytope:
     return Polytope.box(safe, safe)
 
 
-def _to_states(engine: "NonlinearEngine") -> Array:
+def _to_states(engine: PlanEngine[NonlinearCertificate]) -> Array:
     """Return the derivative of the scaled states by the observation, at the equilibrium."""
     t, rest = engine.tables, engine.resting_point()[0]
     slopes = np.zeros((t.n, t.states))

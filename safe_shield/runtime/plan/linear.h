@@ -81,7 +81,8 @@ static inline real plan_margin(const Tables *t, Plan plan, int row) {
     return margin(parts_at(t, age, row), numbers[WIDTH], numbers[PEAK], numbers[FADED]);
 }
 
-static void model_box(const Tables *t, Run *run, const real *point) {
+/* Fills `values` with the signals of a point, and `margins` with zeros. */
+static inline void model_box(const Tables *t, Run *run, const real *point) {
     copy(run->values, point, t->p);
     copy(run->values + t->p, point + t->n, t->m);
     zero_out(run->margins, t->p + t->m);

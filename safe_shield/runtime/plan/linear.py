@@ -1,7 +1,7 @@
 """The engine of a plan shield with a linear model."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.ndimage import maximum_filter1d
@@ -17,8 +17,6 @@ from safe_shield.proof.plan.terminal_set import TerminalSet
 from safe_shield.proof.plan.tube import Tube
 from safe_shield.runtime import compiled
 from safe_shield.runtime.engine import LogErrors, carry_errors, spread_over
-from safe_shield.runtime.export.plans import linear_source
-from safe_shield.runtime.export.source import Source
 from safe_shield.runtime.plan import numpy_kernel, numpy_rollout
 from safe_shield.runtime.plan.engine import PlanEngine
 from safe_shield.runtime.plan.fences import no_equilibrium
@@ -26,10 +24,8 @@ from safe_shield.runtime.plan.linear_tables import lay_out
 from safe_shield.runtime.plan.refuges import find_refuges
 
 
-class LinearEngine(PlanEngine):
+class LinearEngine(PlanEngine[LinearCertificate]):
     """The tables of a linear certificate, bound to the compiled kernel or to NumPy's."""
-
-    certificate: LinearCertificate
 
     def __init__(
         self, certificate: LinearCertificate, tube: Tube, end: TerminalSet, limits: StateLimits | None = None
@@ -51,8 +47,8 @@ class LinearEngine(PlanEngine):
     def kernel(self) -> tuple[Any, Any]:
         return (numpy_kernel, self.tables) if compiled.plan is None else (compiled.plan, self.tables.packed)
 
-    def rebuilt(self, limits: StateLimits) -> "LinearEngine":
-        return LinearEngine(self.certificate, self.tube, self.terminal_set, limits)
+    def rebuilt(self, limits: StateLimits) -> Self:
+        return type(self)(self.certificate, self.tube, self.terminal_set, limits)
 
     def scaled(self, states: Array) -> Array:
         t = self.tables
@@ -87,9 +83,6 @@ class LinearEngine(PlanEngine):
     def from_motion(self, points: Array) -> Array:
         """Return the length of the plan, or 0, from these points."""
         return self._lengths(points, 1.0, own=False)
-
-    def source(self, *, single: bool) -> Source:
-        return linear_source(self, single=single)
 
     def log_errors(self, data: Transitions) -> LogErrors:
         """Push the log's residuals through the backup's closed loop, as if a plan of each age had been followed."""

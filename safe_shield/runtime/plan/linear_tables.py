@@ -30,7 +30,7 @@ def lay_out(certificate: LinearCertificate, tube: Tube, end: TerminalSet, limits
     low, high, fences = _bounds_and_fences(certificate, tube, output_rows, limits)
     own_rows = ((output_rows == 1) & (np.count_nonzero(output_rows, axis=1) == 1)[:, None]).argmax(axis=0)
     return PlanTables(
-        **shared_tables(certificate, limits, filters, _action_box(certificate), fences, np.array([low, high])),
+        **shared_tables(certificate, filters, _action_box(certificate), fences, np.array([low, high])),
         model="linear",
         horizon=backup.horizon,
         pairs=0,

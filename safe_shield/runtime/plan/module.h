@@ -125,7 +125,28 @@ static PyObject *observe(PyObject *module, PyObject *const *args, Py_ssize_t cou
     return end_call(&call, rows, all);
 }
 
+static PyObject *misses(PyObject *module, PyObject *const *args, Py_ssize_t count) {
+    enum { MEMORY, ACTIONS, MEASUREMENTS, MISSES, ARRAYS };
+    static const char *const types[] = {"d", "d", "d", "d"};
+    Call call;
+    Run run;
+    const Tables *t = &call.tables;
+    if (!begin_call(&call, args, count, 1 + ARRAYS)) return NULL;
+    const Py_ssize_t widths[] = {MEMORY_LENGTH, t->actions, t->states + t->q, 3};
+    const Py_ssize_t rows = open_arrays(&call, args, ARRAYS, types, widths, 1 << MISSES);
+    for (Py_ssize_t row = 0; row < rows; row++) {
+        begin_spare_run(&call, &run);
+        copy(run.status, row_of(&call, MEMORY, row), MEMORY_LENGTH);
+        const Miss miss = plan_miss(t, &run, row_of(&call, ACTIONS, row), row_of(&call, MEASUREMENTS, row));
+        double *found = row_of(&call, MISSES, row);
+        found[0] = miss.size;
+        found[1] = miss.impossible;
+        found[2] = miss.lost;
+    }
+    return end_call(&call, rows, 0);
+}
+
 static PyObject *probe(PyObject *module, PyObject *const *args, Py_ssize_t count);
 
 #define METHOD(name) {#name, (PyCFunction)(void (*)(void))name, METH_FASTCALL, NULL}
-static PyMethodDef methods[] = {METHOD(start), METHOD(act), METHOD(observe), METHOD(probe), {NULL, NULL, 0, NULL}};
+static PyMethodDef methods[] = {METHOD(start), METHOD(act), METHOD(observe), METHOD(misses), METHOD(probe), {NULL, NULL, 0, NULL}};

@@ -155,11 +155,6 @@ static void model_forecast(const Tables *t, Run *run) {
     }
 }
 
-static void model_box(const Tables *t, Run *run, const real *point) {
-    zero_out(run->around, t->p);
-    tube_box(t, run, point);
-}
-
 /* Far from the log the prediction may be the absurd one, so there the reading is held against the last one. */
 static int model_predict(const Tables *t, Run *run) {
     take_factors(t, run, run->now, 0);

@@ -1,7 +1,7 @@
 """The engine of a plan shield whose model has nonlinear terms."""
 
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -14,8 +14,6 @@ from safe_shield.models.plan.coordinates import wrap
 from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate
 from safe_shield.runtime import compiled
 from safe_shield.runtime.engine import LogErrors
-from safe_shield.runtime.export.plans import nonlinear_source
-from safe_shield.runtime.export.source import Source
 from safe_shield.runtime.plan import inner_sets
 from safe_shield.runtime.plan.engine import PlanEngine
 from safe_shield.runtime.plan.fences import no_equilibrium
@@ -28,10 +26,8 @@ _OFF_THE_CIRCLE = 0.75
 _VIEW_POINTS = 200
 
 
-class NonlinearEngine(PlanEngine):
+class NonlinearEngine(PlanEngine[NonlinearCertificate]):
     """The tables of a nonlinear certificate, bound to the compiled kernel."""
-
-    certificate: NonlinearCertificate
 
     def __init__(self, certificate: NonlinearCertificate, limits: StateLimits | None = None) -> None:
         if compiled.nonlinear is None:
@@ -46,8 +42,8 @@ class NonlinearEngine(PlanEngine):
     def kernel(self) -> tuple[Any, Any]:
         return compiled.nonlinear, self.tables.packed
 
-    def rebuilt(self, limits: StateLimits) -> "NonlinearEngine":
-        return NonlinearEngine(self.certificate, limits)
+    def rebuilt(self, limits: StateLimits) -> Self:
+        return type(self)(self.certificate, limits)
 
     def scaled(self, states: Array) -> Array:
         axes = self.certificate.coordinates
@@ -117,9 +113,6 @@ class NonlinearEngine(PlanEngine):
     @property
     def _has_inner_sets(self) -> bool:
         return not self.certificate.has_memory and not self.tables.stops
-
-    def source(self, *, single: bool) -> Source:
-        return nonlinear_source(self, single=single)
 
     def log_errors(self, data: Transitions) -> LogErrors:
         """An angle that comes as a pair is shown by its cosine."""

@@ -35,7 +35,7 @@ def lay_out(certificate: NonlinearCertificate, limits: StateLimits, *, local: bo
     places = np.r_[:p, n : n + m + q, p : n if model.filters else p, n + m + q : n + m + q + p + 1, -1]
     settling, relative_to = filters.settling if model.filters else 0, filters.remembered_outputs()
     return PlanTables(
-        **shared_tables(certificate, limits, filters, action_box, fences, box),
+        **shared_tables(certificate, filters, action_box, fences, box),
         model="nonlinear",
         horizon=backups.horizon,
         pairs=len(axes.pairs),

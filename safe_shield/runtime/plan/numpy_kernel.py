@@ -10,8 +10,8 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.ties import Ties
 from safe_shield.models.plan.measured_errors import HEADROOM
-from safe_shield.runtime import screen
-from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, PERSISTED, REJECTED, UNCERTIFIED, VIOLATION
+from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, UNCERTIFIED
+from safe_shield.runtime.misses import IMPOSSIBLE_MISS, weigh
 from safe_shield.runtime.plan import numpy_rollout as rollout
 from safe_shield.runtime.plan.engine import HUGE_READING
 from safe_shield.runtime.plan.guard import BLIND, DOUBT, HAS_PLAN, KNOWN, UNSETTLED, WIDENING
@@ -28,8 +28,7 @@ def start(t: PlanTables, memory: Array, measurements: Array, covered: Array) -> 
     """Forget the past, take each plant to be at rest, and say whether a plan fits. A widened tube stays."""
     values = _read(t, measurements)
     known, widening = np.asarray((np.abs(values) < HUGE_READING).all(axis=1)), np.maximum(memory[:, WIDENING], 1)
-    memory[:, : -screen.SCREEN_SIZE] = 0
-    screen.screen_start(memory[:, -screen.SCREEN_SIZE :], has_memory=t.settling > 0)
+    memory[:] = 0
     memory[:, WIDENING], memory[:, UNSETTLED], memory[:, KNOWN] = widening, t.settling, known
     memory[known, DOUBT] = _outside(t, values[known, t.p :])
     memory[known, t.memory["now"]] = points = t.at_rest(values[known])
@@ -61,18 +60,33 @@ def act(t: PlanTables, memory: Array, proposals: Array, out: Array, codes: Array
 
 
 def observe(t: PlanTables, memory: Array, actions: Array, measurements: Array, codes: Array) -> int:
-    """Take the applied actions and the measurements that followed. Add to `codes`, and return their union."""
-    with np.errstate(invalid="ignore", over="ignore"):
-        violated: Any = (measurements[:, : t.states] @ t.safe_rows[:, :-1].T > t.safe_rows[:, -1]).any(axis=1)
+    """Take the applied actions and the measurements that followed. Add to `codes`, and return the added bits."""
+    added = 0
     for row, values in enumerate(_read(t, measurements)):
-        codes[row] |= VIOLATION * int(violated[row])
         if memory[row, KNOWN]:
-            codes[row] |= _Plant(t, memory[row], single=False).observe(actions[row], values)
-        if not memory[row, KNOWN]:
+            code = _Plant(t, memory[row], single=False).observe(actions[row], values)
+            codes[row] |= code
+            added |= code
+        else:
             start(t, memory[row : row + 1], measurements[row : row + 1], np.empty((1, 1)))
             memory[row, t.memory["issued"]] = actions[row]
             memory[row, t.memory["now"]][t.p : t.p + t.m * t.rated] = t.to_inputs(actions[row])[: t.m * t.rated]
-    return int(np.bitwise_or.reduce(codes, axis=None))
+    return added
+
+
+def misses(t: PlanTables, memory: Array, actions: Array, measurements: Array, found: Array) -> None:
+    """Write how far each measurement lies from what its action should lead to. A disturbance is held to its range."""
+    points = _with_actions(t, memory[:, t.memory["now"]], actions)
+    values = _read(t, measurements)
+    parts = t.tube[1, t.own_rows[: t.p]].T
+    widths = memory[:, WIDENING] * (1 + t.startup * memory[:, UNSETTLED])
+    leverages = np.maximum(rollout.leverage(t, points) - t.usual_leverage, 0)
+    margins = np.outer(widths, parts[NOISE]) + parts[FIXED] + np.outer(leverages, parts[BY_PEAK])
+    extra = (0, 0), (0, t.q)
+    gates = np.pad(np.maximum(t.gate_factor * margins, t.gate_floor), extra, constant_values=IMPOSSIBLE_MISS)
+    values[:, t.p :] = np.maximum(np.abs(values[:, t.p :]) / t.half - 1, 0)
+    found[:] = weigh(values, np.pad(rollout.predict(t, points)[:, : t.p], extra), gates)
+    found[memory[:, KNOWN] == 0] = 0.0
 
 
 def _read(t: PlanTables, measurements: Array) -> Array:
@@ -142,7 +156,7 @@ class _Plant:
 
     def __init__(self, t: PlanTables, memory: Array, *, single: bool) -> None:
         self.t, self.memory = t, memory
-        _, now, running, self.issued, self.kept, self.standoff, self.screen = (memory[at] for at in t.memory.values())
+        _, now, running, self.issued, self.kept, self.standoff = (memory[at] for at in t.memory.values())
         self.now, self.running, self.cast = now[None], running[None], _Cast(t, self.issued, single=single)
         self.width = float(memory[WIDENING] * (1 + t.startup * memory[UNSETTLED]))
 
@@ -195,22 +209,17 @@ class _Plant:
         return bool(covered)
 
     def observe(self, action: Array, values: Array) -> int:
-        """Take one step's result, and return what to add to its code. To start afresh, it clears `KNOWN`."""
+        """Take one step's result, and return what to add to its code."""
         t, memory, now = self.t, self.memory, self.now
         overruled = not (np.abs(t.to_inputs(action) - t.to_inputs(self.issued)) <= t.rounding / 2).all()
-        now[:, t.n : t.n + t.m], self.issued[:], exact = t.to_inputs(action), action, np.zeros((1, t.p + t.m))
-        allowed = t.fences.joints_clear(rollout.box(t, now), exact)
+        now[:, t.n : t.n + t.m] = t.to_inputs(action)
+        self.issued[:] = action
         h = max(rollout.leverage(t, now).item() - t.usual_leverage, 0)
         now[:, : t.n] = rollout.predict(t, now)
-        if (verdict := self._screen(values, h)) in (screen.RESTARTS, screen.PERSISTS):
-            memory[KNOWN] = 0
-            return (PERSISTED if verdict == screen.PERSISTS else REJECTED) | VIOLATION * (not allowed.item())
-        values = values * (np.nan if verdict == screen.REJECTS else 1.0)
-        blind = bool(np.isnan(values).any())
+        blind = not (np.abs(values) < HUGE_READING).all()
         unsure, disturbances = blind or memory[BLIND] or memory[UNSETTLED], now[0, t.n + t.m :]
         error = np.nan_to_num(values[: t.p] - now[0, : t.p])  # A missing value is replaced by its prediction.
         now[0, : t.p] += error
-        allowed &= blind or t.fences.states_clear(rollout.box(t, now), exact)
         jumped = (np.abs(values[t.p :] - disturbances) > t.rate * (1 + 1e-6) + 1e-6).any()
         disturbances[:] = np.where(np.isnan(values[t.p :]), disturbances, values[t.p :])
         size = self._weigh(error, h)
@@ -226,17 +235,7 @@ class _Plant:
         elif size > self.width:  # The guess of the past was wrong, which says nothing against the model.
             code, memory[DOUBT] = UNCERTIFIED, max(memory[DOUBT], memory[UNSETTLED] - 1)
         memory[UNSETTLED], memory[BLIND] = t.settling if blind else max(memory[UNSETTLED] - 1, 0), blind
-        return code | VIOLATION * (not allowed.item()) | REJECTED * (verdict == screen.REJECTS)
-
-    def _screen(self, values: Array, h: float) -> int:
-        """Hold scaled `values` against the predicted outputs. A disturbance is wild only if it is absurd."""
-        t, parts = self.t, self.t.tube[1, self.t.own_rows[: self.t.p]].T
-        gates = np.maximum(
-            t.gate_factor * (self.width * parts[NOISE] + parts[FIXED] + h * parts[BY_PEAK]), t.gate_floor
-        )
-        errors = np.append(values[: t.p] - self.now[0, : t.p], np.maximum(np.abs(values[t.p :]) / t.half - 1, 0))
-        gates = np.append(gates, [screen.ABSURD] * t.q)
-        return screen.screen_reading(self.screen, errors, gates, covered=self.memory[HAS_PLAN] > 0)
+        return int(code)
 
     def _fitting(self, actions: Array) -> Array:
         t = self.t

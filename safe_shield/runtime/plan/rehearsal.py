@@ -1,15 +1,12 @@
 """How often a nonlinear shield is left without a plan, when it runs on its own model under a hostile agent."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.models.plan.coordinates import wrap
+from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate
 from safe_shield.runtime.codes import EXCEEDED, UNCERTIFIED
-
-if TYPE_CHECKING:
-    from safe_shield.runtime.plan.nonlinear import NonlinearEngine
+from safe_shield.runtime.plan.engine import PlanEngine
 
 # Runs times terms times outputs squared. It keeps the rehearsal to about a second, with 1,200 to 6,000 steps.
 _EFFORT, _FEWEST_RUNS, _MOST_RUNS, _STEPS = 1e4, 8, 40, 150
@@ -19,7 +16,7 @@ _SWITCH = 0.03
 _STARTS_PER_RUN = 20
 
 
-def failure_rate(engine: "NonlinearEngine", starts: Array, error_shares: Array) -> float:
+def failure_rate(engine: PlanEngine[NonlinearCertificate], starts: Array, error_shares: Array) -> float:
     """Return the share of certified steps that kept their error bounds, and yet were followed by a step with no plan.
 
     `starts` are scaled outputs. `error_shares` are the log's held-out errors, as shares of their bounds.

@@ -26,7 +26,7 @@
     ARRAY(unit) \
     ARRAY(half)              /* each disturbance stays within this of 0, and moves by at most `rate` a step */ \
     ARRAY(rate) \
-    NUMBER(gate_factor)      /* as in screen.py */ \
+    NUMBER(gate_factor)      /* as in misses.py */ \
     NUMBER(gate_floor) \
     /* Actions */ \
     COUNT(actions) \
@@ -46,8 +46,6 @@
     ARRAY(input_high) \
     ARRAY(rounding)          /* how far an applied input may lie from its command */ \
     /* Limits, as rows that must stay below the bound in their last column */ \
-    COUNT(safe_count) \
-    ARRAY(safe_rows)         /* over a measurement */ \
     COUNT(slanted_count) \
     ARRAY(slanted_rows)      /* over an action */ \
     COUNT(fence_width)       /* the rest are as in fences.py */ \
@@ -85,8 +83,7 @@ enum { KNOWN, HAS_PLAN, BLIND, DOUBT, UNSETTLED, WIDENING };
 
 /* A memory begins with MODEL_MEMORY, whose order is that of released pickles. */
 #define PLAN_MEMORY(PART) \
-    PART(standoff, 1)        /* the multiple of the smooth approach, or 0 if the last proposal passed */ \
-    PART(screen, 5)          /* as in screen.h */
+    PART(standoff, 1)        /* the multiple of the smooth approach, or 0 if the last proposal passed */
 
 #define PLAN_WORK(PART) \
     PART(lowest, t->actions) /* the bounds of the next action */ \

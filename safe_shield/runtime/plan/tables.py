@@ -11,12 +11,11 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import RANK_TOLERANCE
-from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.ties import Ties
 from safe_shield.models.plan.filters import Filters
 from safe_shield.proof.plan.certificate import PlanCertificate, Smoothing
+from safe_shield.runtime.misses import gate_settings
 from safe_shield.runtime.plan.fences import Fences
-from safe_shield.runtime.screen import gate_settings
 
 UNLIMITED = 2**30
 # The rows of a banded matrix that are summed side by side, as in real.h.
@@ -67,7 +66,7 @@ class PlanTables(SimpleNamespace):
     @property
     def memory_size(self) -> int:
         """The length of one plant's memory."""
-        return int(self.memory["screen"].stop)
+        return int(self.memory["standoff"].stop)
 
     @property
     def work_size(self) -> int:
@@ -112,7 +111,7 @@ def _banded(matrix: Array) -> Array:
 
 
 def shared_tables(
-    certificate: PlanCertificate, limits: StateLimits, filters: Filters, box: Array, fences: Fences, eased: Array
+    certificate: PlanCertificate, filters: Filters, box: Array, fences: Fences, eased: Array
 ) -> dict[str, Any]:
     """Return the tables that follow in the same way for any model.
 
@@ -146,8 +145,6 @@ def shared_tables(
         action_low=box[0],
         action_high=box[1],
         action_rate=request.rates(),
-        safe_count=len(limits.safe_set.g),
-        safe_rows=np.column_stack([limits.safe_set.F, limits.safe_set.g]),
         fences=fences,
         fence_width=fences.walls.shape[1] - 1,
         fence_count=fences.count,

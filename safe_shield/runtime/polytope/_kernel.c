@@ -48,7 +48,7 @@ VECTORISED static int watch_all(const Tables *t, Rows *rows, double *work) {
     return all;
 }
 
-static double *scratch(const Tables *t) { return PyMem_Malloc((3 * t->r + t->q + t->s + MAX_SIZE) * sizeof(double)); }
+static double *scratch(const Tables *t) { return PyMem_Malloc((3 * t->r + t->q + MAX_SIZE) * sizeof(double)); }
 
 static PyObject *blend(PyObject *module, PyObject *const *args, Py_ssize_t count) {
     static const char *const types[] = {"fd", "fd", "fd", "B", "fd", "d"};

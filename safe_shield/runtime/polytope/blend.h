@@ -4,7 +4,7 @@
 #define SAFE_SHIELD_BLEND_H
 #include "../real.h"
 
-enum { HEADER = 7, MAX_SIZE = 64 };
+enum { HEADER = 6, MAX_SIZE = 64 };
 
 /* tables.py says what each holds. */
 typedef struct {
@@ -12,11 +12,10 @@ typedef struct {
     int m;      /* inputs */
     int q;      /* facets of the certified set */
     int r;      /* rows that an action must keep */
-    int s;      /* facets of the safe set */
     int holds;  /* whether some direction of the input is held fixed */
     int uppers; /* with one input, the rows that bound it from above */
     const real *centre, *rest, *gain, *free, *leeway, *low, *high, *facets, *reach, *on_state, *on_action, *bounds,
-        *pads, *predictor, *margins, *safe_rows, *safe_bounds;
+        *pads, *predictor, *margins;
 } Tables;
 
 static inline const real *take(const real **at, int count) {
@@ -31,9 +30,8 @@ static inline long tables_open(Tables *t, const real *start) {
     const int m = t->m = (int)start[1];
     t->q = (int)start[2];
     t->r = (int)start[3];
-    t->s = (int)start[4];
-    t->holds = (int)start[5];
-    t->uppers = (int)start[6];
+    t->holds = (int)start[4];
+    t->uppers = (int)start[5];
     t->centre = take(&at, n);
     t->rest = take(&at, m);
     t->gain = take(&at, m * n);
@@ -49,8 +47,6 @@ static inline long tables_open(Tables *t, const real *start) {
     t->pads = take(&at, 2 * t->r);
     t->predictor = take(&at, (n + m + 1) * n);
     t->margins = take(&at, t->q);
-    t->safe_rows = take(&at, n * t->s);
-    t->safe_bounds = take(&at, t->s);
     return (long)(at - start);
 }
 
@@ -164,15 +160,14 @@ static inline int blend_one(const Tables *t, real *dx, real *u, const real *give
     return allowed(t, u, slack, work) ? CHANGED : CHANGED | STUCK;
 }
 
-/* Says how `next` compares with the limits, and with its prediction from `z`, a state and an action. Both are changed. */
+/* Says how `next` compares with the set, and with its prediction from `z`, a state and an action. Both are changed. */
 static inline int watch_one(const Tables *t, real *z, real *next, real *work) {
     const int n = t->n, m = t->m;
     real miss[MAX_SIZE];
     z[n + m] = 1;
-    multiply(next, t->safe_rows, n, t->s, work);
-    int code = all_below(work, t->safe_bounds, t->s) ? 0 : VIOLATION;
+    int code = 0;
     for (int j = 0; j < n; j++) {
-        if (!isfinite(next[j])) code = VIOLATION;
+        if (!isfinite(next[j])) code = EXCEEDED;
         z[j] -= t->centre[j];
         next[j] -= t->centre[j];
     }

@@ -13,14 +13,12 @@ from safe_shield.models.polytope.regression import residuals
 from safe_shield.proof.polytope.certificate import Certificate
 from safe_shield.runtime.codes import EXCEEDED
 from safe_shield.runtime.engine import Engine, LogErrors, carry_errors, spread_over
-from safe_shield.runtime.export.polytopes import polytope_source
-from safe_shield.runtime.export.source import Source
+from safe_shield.runtime.misses import gate_settings
 from safe_shield.runtime.polytope.continuous import ContinuousFilter
 from safe_shield.runtime.polytope.discrete import DiscreteFilter
-from safe_shield.runtime.polytope.guard import PolytopeGuard
+from safe_shield.runtime.polytope.guard import Gates, PolytopeGuard
 from safe_shield.runtime.polytope.recovery import Recovery
 from safe_shield.runtime.polytope.tables import lay_out
-from safe_shield.runtime.screen import gate_settings
 
 # A log is watched in chunks of so many rows, which bounds the memory that NumPy's kernel takes.
 _CHUNK = 2000
@@ -39,8 +37,8 @@ class PolytopeEngine(Engine):
         self.recovery, outputs = recovery, self.stacking.outputs
         factor, floor = gate_settings(certificate, gaussian=certificate.uncertainty.kind == "gaussian")
         margins = certificate.disturbance(len(certificate.facets)).margins(np.eye(certificate.frame.n)[:outputs])
-        # A reading is wild if it misses its prediction by more than `gates` times `half_ranges`.
-        self.gates, self.half_ranges = np.maximum(factor * margins, floor), certificate.frame.scale[:outputs]
+        self.gates = Gates(np.maximum(factor * margins, floor), certificate.frame.scale[:outputs])
+        self.settling = self.stacking.depth
         self.filter: ContinuousFilter | DiscreteFilter
         if request.discrete:
             self.filter = DiscreteFilter(self.tables, recovery, *np.ravel(request.action_set.bounds()))
@@ -50,7 +48,7 @@ class PolytopeEngine(Engine):
 
     def guard(self, count: int) -> PolytopeGuard:
         """Return a guard for `count` plants."""
-        return PolytopeGuard(self, count)
+        return PolytopeGuard(self.filter, self.stacking, self.gates, self.limits, count)
 
     def resting_point(self) -> tuple[Array, Array]:
         """Return the equilibrium, stacked if there is history, and its action."""
@@ -83,9 +81,6 @@ class PolytopeEngine(Engine):
 
     def allowed_actions(self, state: Array) -> Polytope | None:
         return Polytope(self.tables.on_action.T, self.tables.slack(state)) if self.covers(state[None])[0] else None
-
-    def source(self, *, single: bool) -> Source:
-        return polytope_source(self, single=single)
 
     def log_errors(self, log: Transitions) -> LogErrors:
         certificate = self.certificate

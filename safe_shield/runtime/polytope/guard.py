@@ -1,121 +1,144 @@
 """A polytope shield at work on several plants."""
 
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import UnanswerableError
 from safe_shield.core.obstacles import StateLimits
-from safe_shield.runtime import screen
-from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, PERSISTED, REJECTED, UNCERTIFIED, VIOLATION
-from safe_shield.runtime.guard import Past
+from safe_shield.data.history import Stacking
+from safe_shield.runtime.codes import CHANGED, EXCEEDED, SURPRISE, UNCERTIFIED, bits, union
+from safe_shield.runtime.guard import Guard, Past
+from safe_shield.runtime.misses import weigh
+from safe_shield.runtime.polytope.continuous import ContinuousFilter
 from safe_shield.runtime.polytope.discrete import DiscreteFilter
 
-if TYPE_CHECKING:
-    from safe_shield.runtime.polytope.engine import PolytopeEngine
-
-# A screen in this state stays in it for as long as readings keep their margins.
-_AT_EASE = [screen.ARMED, 0, 0, 0, 0]
+# A plant's memory is its stacked state, the steps until that is all real, and whether its newest outputs are predicted.
+_GUESSED, _BLIND, NOTES = -2, -1, 2
 
 
-class PolytopeGuard:
-    """The `Guard` of a polytope shield. It keeps the stacked history, and predicts it while readings are missing."""
+@dataclass(frozen=True, eq=False)
+class Gates:
+    """A reading has jumped if it misses its prediction by more than `shares` times `half_ranges`."""
 
-    limits_pending = False
+    shares: Array
+    half_ranges: Array
 
-    def __init__(self, engine: "PolytopeEngine", count: int) -> None:
-        self._engine, self._filter, self._stacking = engine, engine.filter, engine.stacking
-        self.states = np.full((count, self._stacking.size), np.nan)
-        self._guessed = np.zeros(count, int)  # Steps until the stacked history is all real.
-        self._screens = np.zeros((count, screen.SCREEN_SIZE))
-        self._watched, self._blind = set(range(count)), set[int]()
 
-    @property
-    def limits(self) -> StateLimits:
-        return self._engine.limits
+class PolytopeGuard(Guard):
+    """It keeps the stacked history, and predicts it while readings are missing."""
+
+    def __init__(
+        self,
+        filter: ContinuousFilter | DiscreteFilter,
+        stacking: Stacking,
+        gates: Gates,
+        limits: StateLimits,
+        count: int,
+    ) -> None:
+        self._filter = filter
+        self._stacking = stacking
+        self._gates = gates
+        self.limits = limits
+        self.states = np.full((count, stacking.size), np.nan)
+        self.memory = np.pad(self.states, ((0, 0), (0, NOTES)))
+        self._guessing = False  # Whether any plant's stacked state is not all real.
 
     def set_limits(self, limits: StateLimits) -> None:
         raise UnanswerableError("A polytope is computed for one safe set, so a plan shield must take over first.")
 
-    def limits_in_force(self, row: int) -> StateLimits:
-        return self.limits
-
     def start(self, measurements: Array, rows: Any, previous: Array | None = None) -> Array:
-        tables, depth, screens = self._engine.tables, self._stacking.depth, self._screens[rows]
-        states = self._stacking.at_rest(measurements, tables.rest)
-        screen.screen_start(screens, has_memory=depth > 0)
-        self.states[rows], self._guessed[rows], self._screens[rows] = states, depth, screens
-        self._watched.update(started := np.arange(len(self.states))[rows].tolist())
-        self._blind.difference_update(started)
-        return tables.inside(states) & (not depth)
+        tables = self._filter.tables
+        stacked = self._stacking.at_rest(measurements, tables.rest)
+        self.memory[rows, :-NOTES] = stacked
+        self.memory[rows, -NOTES:] = self._stacking.depth, 0
+        self._note_guesses()
+        return tables.inside(stacked) & (not self._stacking.depth)
 
     def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
-        if not (blind := list(self._blind)):
-            self._filter.apply(self.states, proposals, out, codes, mode)
-        else:
-            heeded = proposals.copy()
-            heeded[blind] = np.nan
-            self._filter.apply(self.states, heeded, out, codes, mode)
-            codes[blind] = UNCERTIFIED | CHANGED * (out != proposals)[blind].any(axis=1, keepdims=True)
-        if self._stacking.depth:
-            codes[self._guessed > 0] |= UNCERTIFIED
+        if not self._guessing:
+            self._filter.apply(self._stacked(), proposals, out, codes, mode)
+            return
+        blind = self.memory[:, _BLIND] > 0
+        heeded = proposals.copy()
+        heeded[blind] = np.nan
+        self._filter.apply(self._stacked(), heeded, out, codes, mode)
+        codes[blind, 0] = bits((out != proposals)[blind].any(axis=1), CHANGED)
+        codes[self.memory[:, _GUESSED] > 0] |= UNCERTIFIED
 
-    def observe(self, actions: Array, measurements: Array, codes: Array) -> Array | None:
-        before, kept = self.states, None
-        self.states = np.ascontiguousarray(self._stacking.advance(before, actions, measurements))
-        if self._filter.watch(before, actions, self.states, codes) & EXCEEDED:
-            self._watched.update(np.flatnonzero(codes & EXCEEDED).tolist())
-        if self._stacking.depth:
-            self._guessed -= 1
-        if self._watched:
-            kept, self.states = np.ones(len(before), bool), self.states.copy()
-            for row in list(self._watched):
-                kept[row] = self._screen(row, before[row], actions[row], codes[row])
-        if self._stacking.depth:
-            kept = (self._guessed < 0) & (True if kept is None else kept)
-        return kept
+    def observe(self, actions: Array, measurements: Array, codes: Array) -> int:
+        before = self._stacked()
+        after = self._stacking.advance(before, actions, measurements)
+        after = np.ascontiguousarray(after) if self._stacking.depth else after
+        added = self._filter.watch(before, actions, after, codes)
+        if added & EXCEEDED or self._guessing:  # A missing value passes the margins too.
+            self._observe_with_gaps(before.copy(), actions, after, codes)
+            return union(codes) & SURPRISE
+        self.memory[:, :-NOTES] = self.states = after
+        return added
+
+    def misses(self, actions: Array, measurements: Array) -> Array:
+        centre = self._filter.tables.centre[: self._stacking.outputs]
+        readings = np.where(np.isfinite(measurements), measurements, np.nan)
+        with np.errstate(all="ignore"):
+            both = (np.array([readings, self._expected(self._stacked(), actions)]) - centre) / self._gates.half_ranges
+        return weigh(both[0], both[1], self._gates.shares)
+
+    def coast(self, actions: Array) -> None:
+        before = self._stacked()
+        self.memory[:, :-NOTES] = self._stacking.advance(before, actions, self._expected(before, actions))
+        self.memory[:, -NOTES:] = 0
 
     def masks(self, *, only_safe_action: bool) -> Array:
-        masks = self._engine.masks(self.states)
-        if (only_safe_action or self._blind) and isinstance(self._filter, DiscreteFilter):
-            out, rows = np.empty((len(self.states), 1)), slice(None) if only_safe_action else list(self._blind)
-            self._filter.apply(self.states, np.full(out.shape, np.nan), out, np.empty(out.shape, "B"), "blend")
+        if not isinstance(self._filter, DiscreteFilter):
+            raise TypeError("action_masks needs a shield learned for a Discrete action space")
+        masks = self._filter.masks(self._stacked())[0]
+        if (rows := (self.memory[:, _BLIND] > 0) | only_safe_action).any():
+            out = np.empty((len(rows), 1))
+            self._filter.apply(self._stacked(), np.full(out.shape, np.nan), out, np.empty(out.shape, "B"), "blend")
             masks[rows] = (self._filter.levels == out)[rows]
         return masks
 
     def resume(self, states: Array, past: Past) -> Array:
-        self.states = states
-        self._guessed = self._stacking.depth - np.array([len(actions) for _, actions in past])
-        return self._engine.tables.inside(states)
+        self.memory[:, :-NOTES] = self.states = states
+        return self._filter.tables.inside(states)
 
     def restore(self, stored: dict[str, Any]) -> None:
-        for name in ("states", "_guessed", "_screens", "_watched", "_blind"):
-            setattr(self, name, stored.get(name, getattr(self, name)))
+        if "memory" in stored:
+            self.memory = stored["memory"]
+        else:
+            self.memory[:, :-NOTES] = stored["states"]
+            self.memory[:, _GUESSED] = np.maximum(stored.get("_guessed", 0), 0)
+            self.memory[list(stored.get("_blind", ())), -NOTES:] = self._stacking.depth + 1, 1
+        self._note_guesses()
 
-    def _screen(self, row: int, before: Array, action: Array, code: Array) -> bool:
-        """Replace a reading that is missing or wild by its prediction. Say whether the step is fit to learn from."""
-        engine, outputs, was_blind = self._engine, self._stacking.outputs, row in self._blind
-        reading, own = self.states[row, :outputs].copy(), self._screens[row]
+    def _stacked(self) -> Array:
+        return np.ascontiguousarray(self.memory[:, :-NOTES])
+
+    def _note_guesses(self) -> None:
+        guessed = self.memory[:, _GUESSED, None] > 0
+        self.states = np.where(guessed, np.nan, self.memory[:, :-NOTES])
+        self._guessing = bool(guessed.any())
+
+    def _expected(self, before: Array, actions: Array) -> Array:
         with np.errstate(all="ignore"):
-            expected = engine.tables.predict(before, action)[:outputs]
-            errors = np.where(np.isfinite(reading), (reading - expected) / engine.half_ranges, np.nan)
-        verdict = screen.RESTARTS
-        if known := bool(np.isfinite(expected).all()):
-            guessed = was_blind or (self._stacking.depth and self._guessed[row] >= 0)
-            covered = bool(engine.tables.inside(before)) and not guessed
-            verdict = screen.screen_reading(own, errors, engine.gates, covered=covered)
-        missing = not np.isfinite(reading).all()
-        if missing or was_blind or verdict != screen.ACCEPTED:  # None of these says anything against the margins.
-            code &= 0xFF ^ (EXCEEDED | EXIT | VIOLATION * missing)
-        if known and verdict != screen.ACCEPTED:
-            code |= PERSISTED if verdict == screen.PERSISTS else REJECTED
-        self._blind.discard(row)
-        if verdict in (screen.RESTARTS, screen.PERSISTS):
-            self.start(reading[None], [row])
-        elif missing or verdict == screen.REJECTS:
-            self.states[row, :outputs], self._guessed[row] = expected, self._stacking.depth + 1
-            self._blind.add(row)
-        elif own.tolist() == _AT_EASE:
-            self._watched.discard(row)
-        return verdict == screen.ACCEPTED and not (missing or was_blind)
+            return self._filter.tables.predict(before, actions)[:, : self._stacking.outputs]
+
+    def _observe_with_gaps(self, before: Array, actions: Array, after: Array, codes: Array) -> None:
+        """Put predictions in place of missing values. A step from or to one says nothing against the margins."""
+        memory = self.memory
+        readings = after[:, : self._stacking.outputs]
+        seen = np.isfinite(readings)
+        missing = ~seen.all(axis=1)
+        unknown = ~np.isfinite(before).all(axis=1)
+        codes[missing | unknown | (memory[:, _BLIND] > 0)] &= 0xFF ^ SURPRISE
+        memory[:, :-NOTES] = after
+        if missing.any():
+            memory[:, : readings.shape[1]] = np.where(seen, readings, self._expected(before, actions))
+        memory[:, _GUESSED] = np.where(missing, self._stacking.depth + 1, np.maximum(memory[:, _GUESSED] - 1, 0))
+        memory[:, _BLIND] = missing
+        if unknown.any():
+            self.start(readings[unknown], unknown)
+        self._note_guesses()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
-from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, STUCK, UNCERTIFIED, VIOLATION
+from safe_shield.runtime.codes import CHANGED, EXCEEDED, EXIT, STUCK, UNCERTIFIED
 from safe_shield.runtime.polytope.tables import Tables
 
 UNFIT = -1
@@ -72,12 +72,11 @@ def blend(
 
 
 def watch(tables: Tables, states: Array, actions: Array, next_states: Array, codes: Array) -> int:
-    """Add to the column `codes` what each transition shows: `VIOLATION`, `EXIT` and `EXCEEDED`."""
+    """Add to the column `codes` what each transition shows: `EXIT` and `EXCEEDED`."""
     with np.errstate(all="ignore"):
         predicted = np.column_stack([states - tables.centre, actions, np.ones(len(states))]) @ tables.predictor
         expected = ((next_states - tables.centre - predicted) @ tables.facets <= tables.margins).all(axis=1)
-        safe = (next_states @ tables.safe_rows <= tables.safe_bounds).all(axis=1) & np.isfinite(next_states).all(axis=1)
-    bits = VIOLATION * ~safe | EXIT * ~tables.inside(next_states) | EXCEEDED * ~expected
+    bits = EXIT * ~tables.inside(next_states) | EXCEEDED * ~expected
     codes[:, 0] |= bits.astype(np.uint8)
     return int(np.bitwise_or.reduce(bits))
 

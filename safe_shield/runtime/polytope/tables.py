@@ -37,12 +37,10 @@ class Tables:
     pads: Array  # Corrections stay this far inside, to survive rounding: one row for float64, and one for float32.
     predictor: Array  # The expected next `dx` is `[dx, u, 1] @ predictor`.
     margins: Array
-    safe_rows: Array
-    safe_bounds: Array
     packed: bytes = field(init=False)
 
     def __post_init__(self) -> None:
-        sizes = [len(self.centre), len(self.rest), len(self.margins), len(self.bounds), len(self.safe_bounds)]
+        sizes = [len(self.centre), len(self.rest), len(self.margins), len(self.bounds)]
         header = np.array([*sizes, self.holds, (self.on_action[0] > 0).sum()], dtype=np.float64)
         arrays = [getattr(self, each.name) for each in fields(self)[:-1]]
         for array in arrays:
@@ -58,9 +56,10 @@ class Tables:
         """Return the linear controller's action, whether or not it is allowed."""
         return self.rest + (states - self.centre) @ self.gain.T
 
-    def predict(self, state: Array, action: Array) -> Array:
-        """Return the expected next state."""
-        return np.asarray(self.centre + np.concatenate([state - self.centre, action, [1.0]]) @ self.predictor)
+    def predict(self, states: Array, actions: Array) -> Array:
+        """Return the expected next state for each row."""
+        points = np.column_stack([states - self.centre, actions, np.ones(len(states))])
+        return np.asarray(self.centre + points @ self.predictor)
 
     def slack(self, states: Array) -> Array:
         """Return the right-hand sides of `u @ on_action <= slack`."""
@@ -107,7 +106,6 @@ def lay_out(certificate: Certificate) -> Tables:
 
     response = np.hstack([fit.A, fit.B]) * state_scale[:, None] / frame.scale
     constant = certificate.drift() * state_scale - response[:, n:] @ point[n:]
-    safe_set = certificate.stacking.lift(certificate.request.safe_set)
     return Tables(
         centre=point[:n],
         rest=rest,
@@ -124,8 +122,6 @@ def lay_out(certificate: Certificate) -> Tables:
         pads=pads[:, order],
         predictor=np.vstack([response.T, constant]),
         margins=certificate.disturbance(len(certificate.facets)).margins(certificate.facets) + DESIGN_PADDING,
-        safe_rows=safe_set.F.T.copy(),
-        safe_bounds=safe_set.g,
     )
 
 

@@ -128,8 +128,9 @@ class Explorer:
         self.certified = certified and self._keeps_to_its_log
         return action.reshape(self._space.shape)[()]
 
-    def observe(self, measurement: Array) -> None:
-        """Take what followed the last action."""
+    def observe(self, applied: Array, measurement: Array) -> None:
+        """Take the action that the env really got, and what followed."""
+        self._episode[-1] = self._episode[-1][0], np.ravel(applied).astype(self._space.dtype)
         if (self._room(measurement) < 0)[~self._on_limit].any():
             self._violations_at_starts += len(self._episode) == 1
             self._later_violations += len(self._episode) > 1

@@ -94,7 +94,7 @@ class GentleStart:
     def observe(self, env: int, action: Any, measurement: Any) -> None:
         """Take the action that an env got, and what followed."""
         self.log.add(env, action, measurement, certified=self._explorers[env].certified)
-        self._explorers[env].observe(measurement)
+        self._explorers[env].observe(action, measurement)
 
     def past(self) -> list[tuple[Any, Any]]:
         """Return the measurements and the actions of each env's present episode."""

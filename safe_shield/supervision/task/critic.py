@@ -1,7 +1,6 @@
 """A critic shield at work on several envs, which it may learn from."""
 
 import json
-import math
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -11,11 +10,11 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import MAX_SET_ROWS
 from safe_shield.core.polytope import Polytope
+from safe_shield.core.rates import Tally
 from safe_shield.core.task_limits import TaskLimit, as_plain
 from safe_shield.design.critic.learner import Learner
 from safe_shield.models.critic.networks import Networks
 from safe_shield.models.critic.settings import YOUTH, Settings
-from safe_shield.models.critic.tracking import Tally
 from safe_shield.models.request import Request
 from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.runtime.codes import CHANGED
@@ -86,11 +85,12 @@ class Critic:
             self._use(self._untrained(states, margins))
             self.states = earlier if sizes[0] == states else self.states
 
-    def start(self, row: int, state: Array, excess: list[float] | None) -> None:
-        """Begin an episode."""
+    def start(self, rows: Array, states: Array, excess: Array | float) -> None:
+        """Begin an episode for the envs that `rows` marks."""
         self.states, self.excess = self.states.copy(), self.excess.copy()
-        self.states[row], self._began[row] = state, self._clock
-        self.excess[row] = excess if excess and len(excess) == self.margins else math.nan
+        self.states[rows] = states
+        self.excess[rows] = excess
+        self._began[rows] = self._clock
 
     def act(self, proposals: Array, out: Array, permitted: Array | None, *, learning: bool) -> Array:
         """Fill `out`, and return the kernel's notes."""
@@ -107,7 +107,7 @@ class Critic:
         """Move on to the next states, with no learning. `excess` has at least one column."""
         self.states, self.excess, self._clock = states, excess, self._clock + 1
 
-    def remember(self, actions: Array, notes: Array, states: Array, excess: Array, outcomes: list[Any]) -> None:
+    def remember(self, actions: Array, notes: Array, states: Array, excess: Array, outcomes: Array) -> None:
         """Keep a step, before `advance`. `outcomes` has each env's event and ending, and whether it stepped at all."""
         self._steps.append(
             (self.states, self.excess, actions, states, excess, outcomes, notes, self._clock - self._began)
@@ -122,13 +122,13 @@ class Critic:
                 self.learner.learn(rows, notes[:, 1:3], corrected, ages >= _SETTLING_STEPS, self._count)
             self._filter.refresh()
 
-    def strayed(self, runs: list[int]) -> Array:
+    def strayed(self, runs: Array) -> Array:
         """Say which envs a young critic would have reset, given how long each has been in violation."""
         youth = _LONG_YOUTH if self.settings.falls or self._limits == ("cost",) else YOUTH
         if self._learner is None or not 0 < self.settings.age < youth:
             return np.zeros(self._count, bool)
         near = (self.excess > -_RESET_MARGIN * self._filter.networks.units).any(axis=1) if self.margins else False
-        return np.asarray((near | (np.array(runs) >= _RESET_RUN)) & (self._clock - self._began >= _SETTLING_STEPS))
+        return np.asarray((near | (runs >= _RESET_RUN)) & (self._clock - self._began >= _SETTLING_STEPS))
 
     def catch_up(self) -> None:
         """Learn from steps on which something else chose the actions."""

@@ -56,18 +56,20 @@ class ModelSearch:
             self.gentle.begin(row, state)
             self.actions[row], self.stopping[row] = np.ravel(self.gentle.act(row, None, may_reset=False)), False
 
-    def observe(self, row: int, state: Array, *, done: bool) -> None:
-        """Take what followed an env's action, and choose its next."""
+    def observe(self, row: int, applied: Array, state: Array, *, done: bool, paused: bool) -> None:
+        """Take the action that an env got and what followed, and choose its next. While `paused`, nothing is logged."""
         if not np.isfinite(state).all():  # A reset has hidden it, or the sensors have failed.
             self.failed |= not done
             return
-        self.gentle.observe(row, self.actions[row].copy(), state)
+        if paused:
+            self.start(row, state)
+            return
+        self.gentle.observe(row, applied.copy(), state)
         if not done:
             action = self.gentle.act(row, None, may_reset=self._may_reset)
-            self.actions[row], self.stopping[row] = (
-                self.actions[row] if action is None else np.ravel(action),
-                action is None,
-            )
+            self.stopping[row] = action is None
+            if action is not None:
+                self.actions[row] = np.ravel(action)
 
     def attempt_if_due(self) -> None:
         """Try for the shield, or give up, as the budget says."""

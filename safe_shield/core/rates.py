@@ -1,18 +1,26 @@
-"""An upper bound on the recent rate of violations, which may come in runs. See "The promise" in docs/critic.md.
+"""Upper bounds on a rate of violations: the binomial one, and a `Tally` for those that may come in runs.
 
-The steps are cut into blocks, and `X` is the share of a block that violates. As `X` lies in [0, 1], whatever its
-dependence on the past, `exp((1 - e^-b) sum(E[X | past]) - b sum(X))` is a supermartingale for each bet `b`. By Ville's
-inequality it ever reaches `1 / alpha` with probability at most `alpha`, which bounds the mean of `E[X | past]`.
+See "The promise" in docs/critic.md. The steps are cut into blocks, and `X` is the share of a block that violates. As
+`X` lies in [0, 1], whatever its dependence on the past, `exp((1 - e^-b) sum(E[X | past]) - b sum(X))` is a
+supermartingale for each bet `b`. By Ville's inequality it ever reaches `1 / alpha` with probability at most `alpha`,
+which bounds the mean of `E[X | past]`.
 """
 
 import math
 from dataclasses import dataclass, field
+
+from scipy import special
 
 _BETS = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0)
 # A block has at least so many steps, and so many times those of the longest run of violations.
 _SHORTEST_BLOCK, _BLOCK_PER_RUN = 100, 2
 # The first epoch has so many steps, and each later one as many as all before it. The last two are "recent".
 _FIRST_EPOCH = 4096
+
+
+def rate_bound(hits: int, trials: int, confidence: float) -> float:
+    """Return the exact binomial (Clopper-Pearson) upper bound on the chance of a hit."""
+    return 1.0 if hits >= trials else float(special.betaincinv(hits + 1, trials - hits, confidence))
 
 
 @dataclass
