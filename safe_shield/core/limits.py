@@ -3,7 +3,7 @@
 from safe_shield.core.errors import DataError
 
 # No plant jumps by so many widths of its limits in one step, so a reading that does is an error code.
-IMPOSSIBLE_WIDTHS = 3.0
+IMPOSSIBLE_WIDTHS = 2.5
 # A large batch of envs shows one policy many times over, so a step of it counts as at most so many.
 MOST_COUNTED_ENVS = 16
 MAX_STATES = 150

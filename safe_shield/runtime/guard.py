@@ -49,7 +49,7 @@ class Guard(ABC):
     def observe(self, actions: Array, measurements: Array, codes: Array) -> int:
         """Take what the plants got and did, add to `codes`, and return the bits that it added.
 
-        A missing value is replaced by its prediction. The guard may keep the array.
+        A missing value is replaced by its prediction, and the result is then not 0. The guard may keep the array.
         """
 
     @abstractmethod

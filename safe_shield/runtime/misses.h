@@ -3,7 +3,7 @@
 #define SAFE_SHIELD_MISSES_H
 #include "real.h"
 
-#define IMPOSSIBLE_MISS REAL(6)
+#define IMPOSSIBLE_MISS REAL(5)
 
 typedef struct {
     real size;      /* the largest error, as a multiple of its gate */

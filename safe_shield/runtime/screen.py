@@ -45,12 +45,16 @@ class Screen:
         self.busy = False
         self._modelled = modelled_signals(engine)
         self._glitches = sensors is not None and sensors.glitches
-        # Friction holds a real plant still against its model, so only a proved model can discredit a reading alone.
+        # Friction or a stop holds a real signal still against its model. So unless the model is proved, a signal that
+        # has once rested and then moved on is no longer taken for frozen, until there is an alarm.
         self._proved = engine.certificate.grade == "proved"
+        self._restless = self._modelled.copy()
         self._forecasts = np.zeros_like(guard.memory)
         self._has_forecast = np.zeros(count, bool)
         self._steps_left = np.zeros(count, int)
         self._jumped = np.zeros(count, bool)  # Whether the last reading began the forecast with a jump.
+        self._confirmed = np.zeros(count, bool)  # Whether the last reading was as predicted.
+        self._trusted = np.zeros(count, bool)  # Whether the forecast began from such a reading.
         self._bridged = np.zeros(count, int)
         self._frozen = np.zeros(count, bool)
         self.readings = np.full((count, len(self._modelled)), np.nan)
@@ -58,6 +62,7 @@ class Screen:
         self._checked = self.readings.copy()
         self._repeated = self._unchanged.copy()  # Between the last two checks.
         self._repeats = False
+        self._all_confirmed = False
         self._until_check = FREEZE_CHECK
 
     def start(self, measurements: Array, rows: Array, previous: Array | None = None) -> Array:
@@ -65,6 +70,8 @@ class Screen:
         self.readings = self.readings.copy()
         self.readings[rows] = measurements
         self._has_forecast[rows] = self._frozen[rows] = self._unchanged[rows] = self._repeated[rows] = False
+        self._confirmed = (self._confirmed | self._all_confirmed) & ~rows
+        self._all_confirmed = False
         self._bridged[rows] = 0
         self._checked[rows] = np.nan
         return self.guard.start(measurements, rows, previous)
@@ -72,12 +79,13 @@ class Screen:
     def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
         """Fill `out` with actions that are safe for the readings and, where that can be, for the forecasts too.
 
-        The reading has the last word, except right after a jump: then it is the likelier of the two to be wrong.
+        The reading has the last word, except right after a jump: then it is the likelier of the two to be wrong. A
+        forecast has no say if it began from a reading that nothing had confirmed, such as an episode's first.
         """
         if not self.busy or self.guard.limits_pending:
             self.guard.act(proposals, out, codes, mode)
             return
-        doubted = self._has_forecast & ~self._frozen
+        doubted = self._has_forecast & self._trusted & ~self._frozen
         heeded = proposals.copy()
         self._filter_by_forecast(heeded, doubted & ~self._jumped & np.isfinite(proposals).all(axis=1), mode)
         self.guard.act(heeded, out, codes, mode)
@@ -104,6 +112,7 @@ class Screen:
             codes &= 0xFF ^ added
             return False
         self.readings = measurements
+        self._all_confirmed = True
         self._until_check -= 1
         if not self._until_check:
             self._note_check(measurements)
@@ -124,22 +133,29 @@ class Screen:
 
     def _may_have_frozen(self, actions: Array, measurements: Array) -> Array:
         """Say which plants have a reading that repeats, though at its predicted pace it would soon pass its gate."""
-        if not (repeats := self._repeated & self._modelled & (measurements == self._checked)).any():
+        if not (repeats := self._repeated & self._watched() & (measurements == self._checked)).any():
             return np.zeros(len(actions), bool)
         sizes = self.guard.misses(actions, np.where(repeats, measurements, np.nan))[:, SIZE]
         return np.asarray(sizes * 2 * FREEZE_CHECK > 1)
 
+    def _watched(self) -> Array:
+        return self._modelled if self.alarmed else self._restless
+
     def _note_check(self, measurements: Array) -> None:
+        repeated = measurements == self._checked
+        if self._repeats and not self._proved:
+            self._restless &= ~(self._repeated & ~repeated & np.isfinite(measurements)).any(axis=0)
+        self._repeated = repeated
+        self._repeats = np.count_nonzero(repeated) > 0
+        self._checked = measurements.copy()
         self._until_check = FREEZE_CHECK
-        if self._proved or self.alarmed:
-            self._repeated = measurements == self._checked
-            self._repeats = np.count_nonzero(self._repeated) > 0
-            self._checked = measurements.copy()
 
     def _examine(self, actions: Array, measurements: Array, codes: Array) -> None:
         guard = self.guard
-        repeats = (measurements == self.readings) & self._modelled
-        suspect = self._may_have_frozen(actions, measurements) if self._until_check == 1 else False
+        repeats = (measurements == self.readings) & self._watched()
+        suspect = np.zeros(len(actions), bool)
+        if self._until_check == 1:
+            suspect = self._may_have_frozen(actions, measurements)
         self._unchanged &= repeats
         self._frozen &= self._unchanged.any(axis=1)
         misses = guard.misses(actions, measurements)
@@ -147,13 +163,16 @@ class Screen:
             misses[self._return_to_forecasts(actions, measurements, misses)] = 0.0
         bridged = self._glitches & (misses[:, SIZE] > 1 + self._bridged) & (self._bridged < PATIENCE)
         rejected = (misses[:, IMPOSSIBLE] > 0) | (bridged & (misses[:, LOST] == 0))
-        lost = (misses[:, LOST] > 0) & ~rejected
+        persists = (self._bridged >= PATIENCE) & (misses[:, SIZE] > 1)
+        lost = ((misses[:, LOST] > 0) | persists) & ~rejected
         ignored = (rejected | lost)[:, None] | (self._frozen[:, None] & self._unchanged)
         before = guard.memory.copy()
         guard.observe(actions, np.where(ignored, np.nan, measurements), codes)
         codes[:, 0] |= bits(rejected | self._frozen, REJECTED)
         jumped = (misses[:, SIZE] > 1) & ~ignored.any(axis=1)
-        self._renew_forecasts(before, repeats, jumped, jumped | suspect | (codes[:, 0] & EXCEEDED > 0))
+        suspect |= repeats.any(axis=1) & (misses[:, SIZE] * 2 * FREEZE_CHECK > 1) & ~ignored.any(axis=1)
+        surprised = jumped | suspect | (codes[:, 0] & EXCEEDED > 0)
+        self._renew_forecasts(before, repeats, jumped, surprised, ~ignored.any(axis=1))
         self.readings = measurements
         if lost.any():
             self.start(measurements[lost], lost, actions[lost])
@@ -174,7 +193,7 @@ class Screen:
         back = rows & (misses[:, SIZE] > 1)
         if back.any():
             back &= forecasts.misses(actions, measurements)[:, SIZE] <= 1
-        froze = rows & ~back & self._unchanged.any(axis=1) & (self.alarmed or self._proved)
+        froze = rows & ~back & self._unchanged.any(axis=1)
         if froze.any():
             sizes = forecasts.misses(actions, np.where(self._unchanged, measurements, np.nan))[:, SIZE]
             froze &= sizes > (1 if self.alarmed else FROZEN_GATES)
@@ -183,14 +202,18 @@ class Screen:
         self._frozen |= froze
         return np.asarray(back | self._frozen)
 
-    def _renew_forecasts(self, before: Array, repeats: Array, jumped: Array, surprised: Array) -> None:
+    def _renew_forecasts(self, before: Array, repeats: Array, jumped: Array, surprised: Array, complete: Array) -> None:
         """Start a forecast from the memory `before` a surprise, and end those that have served."""
         new = surprised & ~self._has_forecast
         self._forecasts[new] = before[new]
         self._unchanged[new] = repeats[new]
         self._jumped = new & jumped
+        confirmed = self._confirmed | self._all_confirmed
+        self._trusted = np.where(new, confirmed, self._trusted)
+        self._confirmed = ~surprised & (confirmed | complete)
+        self._all_confirmed = False
         self._steps_left = np.where(surprised, PATIENCE, self._steps_left - 1)
-        needed = (self._steps_left > 0) | self.alarmed | self._frozen | (self._unchanged.any(axis=1) & self._proved)
+        needed = (self._steps_left > 0) | self.alarmed | self._frozen | self._unchanged.any(axis=1)
         self._has_forecast = new | (self._has_forecast & needed)
 
     def _filter_by_forecast(self, actions: Array, rows: Array, mode: str) -> Array:

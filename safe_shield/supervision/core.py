@@ -12,7 +12,7 @@ from safe_shield.core.sensors import NO_BOUND
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.learning.refit import RefitResult
-from safe_shield.runtime.codes import CHANGED, UNCERTIFIED, UNJUDGED, VIOLATION, bits, union
+from safe_shield.runtime.codes import CHANGED, UNCERTIFIED, VIOLATION, bits, union
 from safe_shield.runtime.fail_safe import matches
 from safe_shield.runtime.shield import Shield
 from safe_shield.supervision.constraints import Constraints
@@ -80,10 +80,7 @@ class Core:
         self.awaited = False
         self._overruled = None
         outside = check.outside()
-        unjudged = np.isnan(check.excess).any(axis=1) & ~outside
-        return (
-            bits(~covered | outside, UNCERTIFIED) | bits(outside, VIOLATION) | bits(unjudged, UNJUDGED) | self.withheld
-        )
+        return bits(~covered | outside, UNCERTIFIED) | bits(outside, VIOLATION) | self.withheld
 
     def act(self, proposals: Array, dtype: Any, permitted: Array | None = None) -> Array:
         """Return the actions to apply, safe as `dtype`, and put what was done in `codes`."""

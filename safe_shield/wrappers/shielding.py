@@ -224,10 +224,9 @@ class Shielding(Supervised):
     def _entries(self, codes: Array, applied: Array, charges: Array | None = None, cut: Array | None = None) -> Entries:
         stage = self._core.stage
         price = self._core.price
+        exploring = stage.exploring if self._may_learn else None
         actions = applied.reshape(-1, *self._action_shape)
-        return Entries(
-            codes, actions, stage.alarm.fired, stage.exploring, price.adapts or price.penalty > 0, charges, cut
-        )
+        return Entries(codes, actions, stage.alarm.fired, exploring, price.adapts or price.penalty > 0, charges, cut)
 
     def _warn_once(self, message: str) -> None:
         if message not in self._warned:

@@ -2,14 +2,18 @@ import numpy as np
 import pytest
 
 import safe_shield as ss
+from safe_shield.supervision.alarm import RiskTest
+from safe_shield.supervision.core import Core
+from safe_shield.supervision.stage import Options
+from safe_shield.supervision.step import Step
 from tests.support import DI, INTEGRATOR, Plant, box, drive, make, shield_of
 
 
 def fires(risk, surprises):
-    alarm = Alarm(risk)
+    test = RiskTest(risk)
     for surprised in surprises:
-        alarm.update(surprised)
-    return alarm.fired
+        test.add(1, surprised)
+    return test.rejected
 
 
 @pytest.mark.parametrize(("risk", "steps"), [(1e-5, 100_000), (1e-3, 30_000), (0.05, 3000)])
@@ -27,12 +31,13 @@ def test_a_long_quiet_spell_does_not_deafen_it():
 def test_surprises_spread_over_a_large_batch_are_no_burst():
     plant, rng, count = ss.LinearModel([[0.5]], [[1.0]]), np.random.default_rng(0), 2000
     shield = ss.learn_shield(plant, box(1), box(1), risk=0.02, noise=ss.Gaussian(1e-4))
-    supervisor = Supervisor(shield, count, "blend", "raise", None, 0)
-    supervisor.start(np.zeros((count, 1)))
+    core = Core.of(shield, Options(count, on_alarm="raise", memory=0))
+    core.start(Step(states := np.zeros((count, 1))))
     for _ in range(20):
-        supervisor.act(np.zeros((count, 1)), float)
-        supervisor.observe(0.5 * supervisor.states + 0.01 * rng.standard_normal((count, 1)))
-    assert supervisor.report().surprises == pytest.approx(0.02 * 20 * count, rel=0.15)
+        core.act(np.zeros((count, 1)), float)
+        core.observe(Step(states := 0.5 * states + 0.01 * rng.standard_normal((count, 1))))
+    assert core.report().surprises == pytest.approx(0.02 * 20 * count, rel=0.15)
+    assert not core.report().alarm
 
 
 def changed(rebuild=lambda shield: shield, **settings):

@@ -1,4 +1,4 @@
-"""What a measured risk needs, how it falls, and when a log bears it out."""
+"""What a measured risk needs, how running moves it, and when a log bears it out."""
 
 import re
 from dataclasses import replace
@@ -8,9 +8,11 @@ import pytest
 
 import safe_shield as ss
 from benchmarks.arm import Arm, wider
-from safe_shield.proof.plan.evidence import Evidence, Measurement
+from safe_shield.proof.plan.evidence import Evidence
+from safe_shield.runtime.codes import UNCERTIFIED
 from safe_shield.supervision.audit import audit
-from tests.support import lag_rig, plan_shield, quiet_shield
+from safe_shield.supervision.evidence import EvidenceCounter
+from tests.support import Plant, box, lag_rig, plan_shield, quiet_shield
 
 
 def measured(data, rig=None):
@@ -40,14 +42,36 @@ def test_a_risk_that_means_nothing_is_called_that_on_the_first_line():
     assert ["too high to mean anything" in str(each).splitlines()[0] for each in (high, low)] == [True, False]
 
 
-def test_the_risk_falls_as_the_shield_runs_and_a_saved_shield_keeps_it(tmp_path):
-    rig, shield = plan_shield("measured")[0], ss.Shield(plan_shield("measured")[1].certificate)
-    rig.attack(shield, 30_000, 0, loop=(loop := ss.ShieldLoop(shield)))
-    report = loop.risk_report()
-    assert (report.risk < shield.certificate.risk / 2, f"{report.risk:.2g}" in str(report)) == (True, True)
-    shield.save(tmp_path / "shield.json")
-    loaded = ss.Shield.load(tmp_path / "shield.json")
-    assert loaded.certificate.risk == ss.ShieldLoop(loaded).risk_report().risk == report.risk
+def slipping(loop, steps, proposal, chance, seed=0):
+    """Run a first-order plant that slips outward, now and then, near its limits."""
+    rng, x = np.random.default_rng(seed), np.zeros(1)
+    for _ in range(steps):
+        x = 0.9 * x + 0.25 * loop.step(x, np.array([proposal])).action + 0.004 * rng.normal(size=1)
+        x += 0.05 * (abs(x[0]) > 0.8 and rng.random() < chance)
+    return loop.risk_report()
+
+
+@pytest.mark.filterwarnings("ignore:Risk alarm")
+def test_running_never_lowers_the_risk_and_idling_does_not_dilute_what_raises_it(tmp_path):
+    data = Plant([[0.9]], [[0.25]], 0.004).log(1500, episode=100)
+    logged = quiet_shield(data, box(1), box(1), method="plan", noise=ss.Empirical()).certificate
+    calm, fresh, idled = (ss.Shield(logged) for _ in range(3))
+    assert slipping(ss.ShieldLoop(calm), 20_000, 1.0, 0.0).risk == logged.risk
+    assert calm.usage.steps > 15_000
+    slipping(ss.ShieldLoop(idled), 20_000, 0.0, 0.0)
+    assert idled.usage.steps == 0
+    risks = [slipping(ss.ShieldLoop(each), 2000, 1.0, 0.02).risk for each in (fresh, idled)]
+    assert risks[0] == risks[1] > 1.5 * logged.risk
+    idled.save(tmp_path / "shield.json")
+    assert ss.Shield.load(tmp_path / "shield.json").certificate.risk == risks[1]
+
+
+def test_a_lost_plan_counts_against_the_risk():
+    counter = EvidenceCounter(shield := ss.Shield(plan_shield("measured")[1].certificate), shield.engine.limits, 1)
+    counter.add_usual(np.zeros((5, 1)))
+    for _ in range(3):
+        counter.add(np.zeros((1, 1)), np.ones(1, bool), np.array([UNCERTIFIED], np.uint8))
+    assert (shield.usage.steps, shield.usage.surprises) == (1, 1)
 
 
 def test_steps_that_were_not_checked_are_no_evidence_nor_is_a_replay():
@@ -67,15 +91,6 @@ def test_a_proved_risk_stays():
     rig, shield = plan_shield()
     rig.attack(shield, 400, 0, loop=(loop := ss.ShieldLoop(shield)))
     assert loop.risk_report().risk == 1e-6
-
-
-def test_the_falling_risk_may_be_read_at_any_time():
-    rng, rate, delta, wrong = np.random.default_rng(0), 0.01, 0.2, 0
-    for _ in range(300):
-        times = np.cumsum(rng.geometric(rate, 30))  # The bound is lowest just before each surprise.
-        risks = [Measurement(0, 1, 1).risk(delta, Evidence(int(time) - 2, count)) for count, time in enumerate(times)]
-        wrong += min(risks) < rate
-    assert 0 < wrong <= delta * 300
 
 
 def test_a_file_cannot_claim_negative_surprises():

@@ -6,6 +6,7 @@ static void screen_start(shield_memory *memory, const real *reading, int follows
     memory->has_forecast = 0;
     memory->frozen = 0;
     memory->bridged = 0;
+    memory->confirmed = 0;
     for (int j = 0; j < SHIELD_MEASUREMENTS; j++) {
         memory->unchanged[j] = 0;
         memory->repeated[j] = 0;
@@ -26,16 +27,21 @@ static real miss_of(shield_memory *memory, real *kept, const real *reading, cons
     return filter_miss(memory, kept, memory->applied, part).size;
 }
 
+static int is_watched(const shield_memory *memory, int signal) {
+    return shield_modelled[signal] && (memory->alarm || !memory->rested[signal]);
+}
+
 /* Every few steps, says whether a reading repeats though at its predicted pace it would soon pass its gate. */
 static int may_have_frozen(shield_memory *memory, const real *reading) {
     int repeats[SHIELD_MEASUREMENTS];
     memory->since_check = (memory->since_check + 1) % SHIELD_FREEZE_CHECK;
     if (memory->since_check) return 0;
     for (int j = 0; j < SHIELD_MEASUREMENTS; j++) {
-        repeats[j] = memory->repeated[j] && reading[j] == memory->checked[j];
-        if (!SHIELD_PROVED && !memory->alarm) continue;
-        memory->repeated[j] = reading[j] == memory->checked[j];
-        memory->checked[j] = shield_modelled[j] ? reading[j] : NAN;
+        const int repeated = reading[j] == memory->checked[j];
+        repeats[j] = memory->repeated[j] && repeated && is_watched(memory, j);
+        memory->rested[j] |= !SHIELD_PROVED && memory->repeated[j] && !repeated && isfinite(reading[j]);
+        memory->repeated[j] = repeated;
+        memory->checked[j] = reading[j];
     }
     return any_of(repeats) && miss_of(memory, memory->kept, reading, repeats) * 2 * SHIELD_FREEZE_CHECK > 1;
 }
@@ -46,7 +52,7 @@ static int return_to_forecast(shield_memory *memory, const real *reading, Miss m
     if (miss.size > 1 && filter_miss(memory, memory->forecast, memory->applied, reading).size <= 1) {
         memory->has_forecast = 0;
     } else {
-        if (!any_of(memory->unchanged) || !(SHIELD_PROVED || memory->alarm)) return 0;
+        if (!any_of(memory->unchanged)) return 0;
         const real size = miss_of(memory, memory->forecast, reading, memory->unchanged);
         if (!(size > (memory->alarm ? 1 : SHIELD_FROZEN_GATES))) return 0;
         memory->frozen = 1;
@@ -59,25 +65,31 @@ static int return_to_forecast(shield_memory *memory, const real *reading, Miss m
 static int screen_observe(shield_memory *memory, const real *reading) {
     static const Miss none = {0, 0, 0};
     real taken[SHIELD_MEASUREMENTS];
-    const int suspect = may_have_frozen(memory, reading);
-    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) memory->unchanged[j] &= reading[j] == memory->last[j];
+    int repeats[SHIELD_MEASUREMENTS];
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) repeats[j] = is_watched(memory, j) && reading[j] == memory->last[j];
+    int suspect = may_have_frozen(memory, reading);
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) memory->unchanged[j] &= repeats[j];
     memory->frozen &= any_of(memory->unchanged);
     Miss miss = filter_miss(memory, memory->kept, memory->applied, reading);
     if (return_to_forecast(memory, reading, miss)) miss = none;
     const int bridged = SHIELD_GLITCHES && miss.size > (real)(1 + memory->bridged) && memory->bridged < SHIELD_PATIENCE;
     const int rejected = miss.impossible || (bridged && !miss.lost);
+    miss.lost |= memory->bridged >= SHIELD_PATIENCE && miss.size > 1;
     for (int j = 0; j < SHIELD_MEASUREMENTS; j++)
         taken[j] = rejected || miss.lost || (memory->frozen && memory->unchanged[j]) ? NAN : reading[j];
     if (!memory->has_forecast) copy(memory->forecast, memory->kept, KEPT);
     const int code = filter_observe(memory, memory->kept, taken) | (rejected || memory->frozen ? REJECTED : 0);
     const int jumped = miss.size > 1 && !rejected && !miss.lost;
+    const int unusual = code || !memory->covered || memory->has_forecast;
+    suspect |= unusual && any_of(repeats) && miss.size * 2 * SHIELD_FREEZE_CHECK > 1 && !rejected && !miss.lost;
     const int surprised = jumped || suspect || code & EXCEEDED;
     const int is_new = surprised && !memory->has_forecast;
-    for (int j = 0; j < SHIELD_MEASUREMENTS && is_new; j++)
-        memory->unchanged[j] = shield_modelled[j] && reading[j] == memory->last[j];
+    if (is_new) memcpy(memory->unchanged, repeats, sizeof repeats);
     memory->jumped = is_new && jumped;
+    if (is_new) memory->trusted = memory->confirmed;
+    memory->confirmed = !surprised && (memory->confirmed || !(rejected || memory->frozen));
     memory->steps_left = surprised ? SHIELD_PATIENCE : memory->steps_left - (memory->steps_left > 0);
-    const int needed = memory->steps_left || memory->alarm || memory->frozen || (SHIELD_PROVED && any_of(memory->unchanged));
+    const int needed = memory->steps_left || memory->alarm || memory->frozen || any_of(memory->unchanged);
     memory->has_forecast = is_new || (memory->has_forecast && needed);
     if (miss.lost && !rejected) screen_start(memory, reading, 1);
     if (memory->has_forecast) filter_coast(memory, memory->forecast);
@@ -97,7 +109,7 @@ static int filter_by_forecast(shield_memory *memory, real *action, int parts) {
 
 /* Writes an action that is safe for the reading and, where that can be, for the forecast. Says whether it is certified. */
 static int screen_act(shield_memory *memory, const real *proposal, real *action) {
-    const int doubted = memory->has_forecast && !memory->frozen;
+    const int doubted = memory->has_forecast && memory->trusted && !memory->frozen;
     real heeded[SHIELD_ACTIONS];
     int finite = 1;
     copy(heeded, proposal, SHIELD_ACTIONS);

@@ -120,7 +120,7 @@ static PyObject *observe(PyObject *module, PyObject *const *args, Py_ssize_t cou
         begin_run(t, &run, row_of(&call, MEMORY, row), call.work, 0);
         const int code = plan_observe(t, &run, row_of(&call, ACTIONS, row), row_of(&call, MEASUREMENTS, row));
         *code_of(&call, CODES, row) |= (unsigned char)code;
-        all |= code;
+        all |= code | (run.status[BLIND] ? UNCERTIFIED : 0);
     }
     return end_call(&call, rows, all);
 }

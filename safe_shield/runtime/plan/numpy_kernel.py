@@ -60,13 +60,16 @@ def act(t: PlanTables, memory: Array, proposals: Array, out: Array, codes: Array
 
 
 def observe(t: PlanTables, memory: Array, actions: Array, measurements: Array, codes: Array) -> int:
-    """Take the applied actions and the measurements that followed. Add to `codes`, and return the added bits."""
+    """Take the applied actions and the measurements that followed. Add to `codes`, and return the added bits.
+
+    The result also has `UNCERTIFIED` if a value was missing.
+    """
     added = 0
     for row, values in enumerate(_read(t, measurements)):
         if memory[row, KNOWN]:
             code = _Plant(t, memory[row], single=False).observe(actions[row], values)
             codes[row] |= code
-            added |= code
+            added |= code | UNCERTIFIED * bool(memory[row, BLIND])
         else:
             start(t, memory[row : row + 1], measurements[row : row + 1], np.empty((1, 1)))
             memory[row, t.memory["issued"]] = actions[row]

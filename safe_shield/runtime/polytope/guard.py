@@ -9,7 +9,7 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import UnanswerableError
 from safe_shield.core.obstacles import StateLimits
 from safe_shield.data.history import Stacking
-from safe_shield.runtime.codes import CHANGED, EXCEEDED, SURPRISE, UNCERTIFIED, bits, union
+from safe_shield.runtime.codes import CHANGED, EXCEEDED, SURPRISE, UNCERTIFIED, bits
 from safe_shield.runtime.guard import Guard, Past
 from safe_shield.runtime.misses import weigh
 from safe_shield.runtime.polytope.continuous import ContinuousFilter
@@ -75,7 +75,7 @@ class PolytopeGuard(Guard):
         added = self._filter.watch(before, actions, after, codes)
         if added & EXCEEDED or self._guessing:  # A missing value passes the margins too.
             self._observe_with_gaps(before.copy(), actions, after, codes)
-            return union(codes) & SURPRISE
+            return added | EXCEEDED
         self.memory[:, :-NOTES] = self.states = after
         return added
 
