@@ -14,6 +14,7 @@ nav:
   - Guides:
       - Wrapping an agent: wrapping.md
       - Robots, costs, and no log: critic.md
+      - When things go wrong: alarm.md
       - Logs: logs.md
       - Sensors: sensors.md
       - Obstacles and other limits: limits.md

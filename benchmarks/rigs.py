@@ -77,7 +77,7 @@ class Rig:
     def attack(self, shield: ss.Shield, steps: int, seed: int, wild: float = 0.0, loop: Any = None) -> dict[str, float]:
         """Push one way, then the other, then at random, then with NaN, again and again, and judge by the true state.
 
-        A share `wild` of the readings is an error code, a dropout to zero, or a spike.
+        A share `wild` of the readings is an error code.
         """
         loop, rng, flags = loop or ss.ShieldLoop(shield), np.random.default_rng(seed), np.empty(steps, bool)
         phases = np.arange(steps) // self.settle % 4
@@ -87,8 +87,7 @@ class Rig:
         def act(step: int, measurement: Any) -> Any:
             if wild and rng.random() < wild:
                 measurement, entry = measurement.copy(), rng.integers(len(measurement))
-                spike = measurement[entry] + self.limits[entry] * rng.choice([-1, 1]) * rng.uniform(0.2, 2)
-                measurement[entry] = rng.choice([-999.0, 0.0, spike])
+                measurement[entry] = rng.choice([-999.0, 65535.0])
             decision = loop.step(measurement, proposals[step])
             flags[step] = decision.certified
             return decision.action

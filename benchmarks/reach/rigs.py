@@ -10,7 +10,7 @@ from benchmarks.rigs import RIGS, random_rig
 
 
 def trial(case: tuple[str, int, int]) -> dict[str, Any]:
-    """Learn from one log of a named or a "random" rig, and push the shield, also with wild readings."""
+    """Learn from one log of a named or a "random" rig, and push the shield, also with error codes."""
     name, seed, steps = case
     rig = random_rig(seed) if name == "random" else RIGS[name]()
     data, start = rig.log(seed), time.perf_counter()

@@ -1,8 +1,8 @@
 """Stands between the sensors and a guard, which believes every reading. `export/screen.h` does the same.
 
 See "Faulty readings" in docs/alarm.md. An error code is treated as missing. Any other reading is taken, but a
-surprising one also starts a *forecast*: a second copy of the plant's memory, which goes on by the model alone. While
-that lasts, an action must be safe for both. It takes the reading's place if the readings come back to it, or freeze.
+surprising one also starts a *forecast*: a second copy of the plant's memory, which goes on by the model alone. After a
+jump, an action must be safe for both. It takes the reading's place if the readings come back to it, or freeze.
 """
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, REJECTED, UNCERTIFIED, bits, union
 from safe_shield.runtime.engine import Engine
+from safe_shield.runtime.fail_safe import matches
 from safe_shield.runtime.guard import Guard
 from safe_shield.runtime.misses import IMPOSSIBLE, LOST, SIZE
 
@@ -53,8 +54,12 @@ class Screen:
         self._has_forecast = np.zeros(count, bool)
         self._steps_left = np.zeros(count, int)
         self._jumped = np.zeros(count, bool)  # Whether the last reading began the forecast with a jump.
-        self._confirmed = np.zeros(count, bool)  # Whether the last reading was as predicted.
+        self._had_jump = np.zeros(count, bool)  # Whether any reading has jumped since.
+        self._confirmed = np.zeros(count, bool)  # Whether the last reading was near its prediction.
         self._trusted = np.zeros(count, bool)  # Whether the forecast began from such a reading.
+        self._disagrees = np.zeros(count, bool)  # Whether, after an alarm, the last reading was far from it.
+        self._overridden = np.zeros(count, bool)  # Whether its backup then acts in place of the agent.
+        self._range = np.array([engine.low, engine.high])
         self._bridged = np.zeros(count, int)
         self._frozen = np.zeros(count, bool)
         self.readings = np.full((count, len(self._modelled)), np.nan)
@@ -79,15 +84,23 @@ class Screen:
     def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
         """Fill `out` with actions that are safe for the readings and, where that can be, for the forecasts too.
 
-        The reading has the last word, except right after a jump: then it is the likelier of the two to be wrong. A
-        forecast has no say if it began from a reading that nothing had confirmed, such as an episode's first.
+        A forecast has a say after a jump, after an alarm, and while a reading repeats; but none if it began from a
+        reading that nothing had confirmed, such as an episode's first. The reading has the last word, except right
+        after a jump: then it is the likelier of the two to be wrong.
+
+        A forecast drifts from the plant, so it must not be ridden along a limit. Once it has had to stop the agent
+        after an alarm, and the readings saw no need, its backup takes over.
         """
         if not self.busy or self.guard.limits_pending:
             self.guard.act(proposals, out, codes, mode)
             return
-        doubted = self._has_forecast & self._trusted & ~self._frozen
+        doubted = self._has_forecast & self._trusted & ~self._frozen & self._in_doubt()
         heeded = proposals.copy()
-        self._filter_by_forecast(heeded, doubted & ~self._jumped & np.isfinite(proposals).all(axis=1), mode)
+        self._overridden &= doubted & self.alarmed
+        first = doubted & ~self._jumped & np.isfinite(proposals).all(axis=1)
+        heeded[first & self._overridden] = np.nan
+        changed = self._filter_by_forecast(heeded, first, mode)
+        self._overridden |= changed & self._disagrees & ~matches(heeded, np.clip(proposals, *self._range))
         self.guard.act(heeded, out, codes, mode)
         overruled = self._filter_by_forecast(out, doubted & self._jumped, mode)
         codes[:, 0] &= 0xFF ^ CHANGED
@@ -137,6 +150,9 @@ class Screen:
             return np.zeros(len(actions), bool)
         sizes = self.guard.misses(actions, np.where(repeats, measurements, np.nan))[:, SIZE]
         return np.asarray(sizes * 2 * FREEZE_CHECK > 1)
+
+    def _in_doubt(self) -> Array:
+        return np.asarray(self._had_jump | self.alarmed | self._unchanged.any(axis=1))
 
     def _watched(self) -> Array:
         return self._modelled if self.alarmed else self._restless
@@ -191,8 +207,10 @@ class Screen:
         rows = self._has_forecast & ~self._frozen
         forecasts = self.guard.with_memory(self._forecasts)
         back = rows & (misses[:, SIZE] > 1)
-        if back.any():
-            back &= forecasts.misses(actions, measurements)[:, SIZE] <= 1
+        if back.any() or self.alarmed:
+            near = forecasts.misses(actions, measurements)[:, SIZE] <= 1
+            self._disagrees = ~near & self.alarmed
+            back &= near
         froze = rows & ~back & self._unchanged.any(axis=1)
         if froze.any():
             sizes = forecasts.misses(actions, np.where(self._unchanged, measurements, np.nan))[:, SIZE]
@@ -204,13 +222,15 @@ class Screen:
 
     def _renew_forecasts(self, before: Array, repeats: Array, jumped: Array, surprised: Array, complete: Array) -> None:
         """Start a forecast from the memory `before` a surprise, and end those that have served."""
-        new = surprised & ~self._has_forecast
+        new = (surprised & ~self._has_forecast) | (jumped & ~self._in_doubt())
         self._forecasts[new] = before[new]
         self._unchanged[new] = repeats[new]
+        self._disagrees &= ~new
         self._jumped = new & jumped
+        self._had_jump = jumped | (self._had_jump & ~new)
         confirmed = self._confirmed | self._all_confirmed
         self._trusted = np.where(new, confirmed, self._trusted)
-        self._confirmed = ~surprised & (confirmed | complete)
+        self._confirmed = ~jumped & (confirmed | complete)
         self._all_confirmed = False
         self._steps_left = np.where(surprised, PATIENCE, self._steps_left - 1)
         needed = (self._steps_left > 0) | self.alarmed | self._frozen | self._unchanged.any(axis=1)

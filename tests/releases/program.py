@@ -66,7 +66,9 @@ def go_on(thing, steps=25):
         infos = [thing.step(np.ones((2, 1), np.float32))[-1] for _ in range(steps)]
         actions = [(each if isinstance(each, dict) else each[0])["shield_action"].flat[0].item() for each in infos]
     report = thing.risk_report()
-    return {"actions": actions, "counts": [report.steps, report.interventions, len(thing.transitions())]}
+    is_critic = getattr(thing.shield.certificate, "method", "") == "critic"
+    remembered = 0 if is_critic else len(thing.transitions())
+    return {"actions": actions, "counts": [report.steps, report.interventions, remembered]}
 
 
 def running_things(shield):
@@ -85,9 +87,20 @@ def running_things(shield):
         curved = ss.learn_shield(log(pendulum, 0.001), LIMITS, ACTIONS, method="plan")
         swing = gym.make(ENV, A=[[1, 0.1], [-0.06, 0.98]], B=[[0], [0.1]], noise_std=0.0005)
         things["nonlinear"] = ss.SafeShieldWrapper(swing, curved)
+    if hasattr(ss, "Limit"):
+        things["gentle"] = ss.SafeShieldWrapper(gym.make(ENV), limits=LIMITS, seed=0)
+        things["critic"] = ss.SafeShieldWrapper(gym.make(ENV), limits=[LIMITS, "terminated"], seed=0)
+        things["critic"].reset(seed=0)
+        for _ in range(300):
+            if any(things["critic"].step(np.float32([0.5]))[2:4]):
+                things["critic"].reset()
+        things["frozen"] = ss.SafeShieldVectorWrapper(
+            gym.make_vec(ENV, 2, vectorization_mode="sync"), things["critic"].shield
+        )
+        things["critic loop"] = ss.ShieldLoop(things["critic"].shield)
     for name, thing in things.items():
         thing.last_state = [0.0, 0.0]
-        thing.reset(**({} if name in ("sb3", "loop") else {"seed": 0}))
+        thing.reset(**({} if name in ("sb3", "loop", "critic loop") else {"seed": 0}))
         go_on(thing, 3)
     if "moved" in things:
         things["moved"].set_limits(ss.Polytope.box([-1, -1], [0.6, 1]))

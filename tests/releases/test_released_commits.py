@@ -21,7 +21,7 @@ from tests.releases import program
 from tests.support import QUICK_BUILD, ROOT, drive
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")]
-FIRST, SECOND = "f430a1c", "157bfaf"
+FIRST, SECOND, THIRD = "f430a1c", "157bfaf", "af64109"
 LIST_THE_INTERFACE = """
 import json, sys, safe_shield as ss
 from safe_shield.cli.main import build_parser
@@ -78,7 +78,7 @@ def run_release(commit, tmp_path):
 
 
 # One test for each release, since building it and running its program is what takes the time.
-@pytest.mark.parametrize("commit", [FIRST, SECOND])
+@pytest.mark.parametrize("commit", [FIRST, SECOND, THIRD])
 def test_what_a_release_offered_and_stored_works(commit, tmp_path):
     folder, offered = run_release(commit, tmp_path)
     expected, now = json.loads((folder / "expected.json").read_text()), interface(ss, build_parser())

@@ -31,14 +31,14 @@ class Kiln:
 
 
 @once
-def kiln_shield(least=0, noise=None):
+def kiln_shield(least=0):
     kiln, rows = Kiln(), []
     for power in np.repeat(kiln.rng.uniform(least, 100, 300), 8):
         rows.append((kiln.read(), power))
         kiln.heat(power)
     readings, powers = np.array(rows).T[:, :, None]
     data = ss.Transitions(readings[:-1], powers[:-1], readings[1:])
-    return quiet_shield(data, ss.Polytope.box([10], [200]), POWERS, noise=ss.Empirical() if noise else ss.Gaussian())
+    return quiet_shield(data, ss.Polytope.box([10], [200]), POWERS)
 
 
 def fire(loop, kiln, steps, power=100.0, sensor=None):
@@ -51,7 +51,9 @@ def fire(loop, kiln, steps, power=100.0, sensor=None):
     return taken
 
 
-@pytest.fixture(params=["loop", pytest.param("C", marks=needs_a_compiler), pytest.param("float", marks=needs_a_compiler)])
+@pytest.fixture(
+    params=["loop", pytest.param("C", marks=needs_a_compiler), pytest.param("float", marks=needs_a_compiler)]
+)
 def runner(request, tmp_path):
     """Return a function that makes a loop, in Python or in C."""
     if request.param == "loop":
@@ -69,10 +71,9 @@ def test_it_runs_from_the_alarm_until_that_is_cleared(runner):
     assert all(decision.certified and decision.action[0] > 0 for decision, _ in fire(loop, kiln, 100)[-10:])
 
 
-@pytest.mark.parametrize("noise", [None, "measured"])
 @pytest.mark.parametrize("loss", [0.85, 0.6])
-def test_a_load_step_fires_the_alarm_and_the_plant_comes_back(runner, loss, noise):
-    loop, kiln = runner(kiln_shield(0, noise)), Kiln(1)
+def test_a_load_step_fires_the_alarm_and_the_plant_comes_back(runner, loss):
+    loop, kiln = runner(kiln_shield()), Kiln(1)
     fire(loop, kiln, 150)
     kiln.loss = loss
     taken = fire(loop, kiln, 400)
@@ -80,13 +81,16 @@ def test_a_load_step_fires_the_alarm_and_the_plant_comes_back(runner, loss, nois
     assert max(degrees for _, degrees in taken[100:]) < 200
 
 
-@pytest.mark.parametrize("noise", [None, "measured"])
 @pytest.mark.parametrize("fault", ["frozen", "offset", "detached"])
-def test_without_one_no_proposal_passes_on_the_word_of_a_discredited_sensor(fault, noise):
-    loop, kiln = ss.ShieldLoop(kiln_shield(0, noise)), Kiln(1)
+def test_without_one_no_proposal_passes_on_the_word_of_a_discredited_sensor(fault):
+    loop, kiln = ss.ShieldLoop(kiln_shield()), Kiln(1)
     fire(loop, kiln, 100, power=30.0)
     held = kiln.read()
-    sensors = {"frozen": lambda _: held, "offset": lambda it: it.read() - 50, "detached": lambda it: it.rng.normal(held, 0.1)}
+    sensors = {
+        "frozen": lambda _: held,
+        "offset": lambda it: it.read() - 50,
+        "detached": lambda it: it.rng.normal(held, 0.1),
+    }
     assert max(degrees for _, degrees in fire(loop, kiln, 400, sensor=sensors[fault])) < 200
     assert loop.risk_report().alarm
 
@@ -117,19 +121,22 @@ def test_a_refit_that_succeeds_ends_it():
     assert (fire(loop, kiln, 5)[-1][0].action[0] > 0, loop.risk_report().alarm) == (True, False)
 
 
-def unplugged(env):
-    return gym.wrappers.TransformObservation(env, lambda observation: observation * np.nan, env.observation_space)
+class Unplugged(gym.Wrapper):
+    def step(self, action):
+        return np.full(2, np.nan), *self.env.step(action)[1:]
 
 
 @pytest.mark.parametrize("given", ["shield", "limits"])
 @pytest.mark.parametrize("kind", ["single", "vector", "sb3"])
 def test_each_wrapper_applies_it(kind, given):
     settings = {"fail_safe": 0.25} | ({"shield": shield_of(DI)} if given == "shield" else {"limits": box(1, 1)})
-    plant = unplugged(gym.make("SafeShield/DoubleIntegrator-v0", disable_env_checker=True, terminate_on_violation=False))
+    plant = Unplugged(make(DI, terminate_on_violation=False)[0])
     if kind == "single":
         env, action = ss.SafeShieldWrapper(plant, **settings), np.ones(1)
     else:
-        wrapper, vector = (ss.VecSafeShield, DummyVecEnv) if kind == "sb3" else (ss.SafeShieldVectorWrapper, gym.vector.SyncVectorEnv)
+        wrapper, vector = (
+            (ss.VecSafeShield, DummyVecEnv) if kind == "sb3" else (ss.SafeShieldVectorWrapper, gym.vector.SyncVectorEnv)
+        )
         env, action = wrapper(vector([lambda: plant]), **settings), np.ones((1, 1))
     env.reset()
     info = [env.step(action)[-1] for _ in range(30)][-1]

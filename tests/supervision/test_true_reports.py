@@ -65,13 +65,21 @@ class Tensors(gym.Env):
 
     def step(self, actions):
         steps = [tank.step(action.numpy()) for tank, action in zip(self.tanks, actions, strict=True)]
-        last, rewards, terminated, truncated = (torch.tensor(np.array(each)) for each in list(zip(*steps, strict=True))[:4])
+        last, rewards, terminated, truncated = (
+            torch.tensor(np.array(each)) for each in list(zip(*steps, strict=True))[:4]
+        )
         seen = last.clone()
         for row in np.flatnonzero(terminated | truncated):
             seen[row] = torch.tensor(self.tanks[row].reset()[0])
             if not self.final_obs:
                 self.tanks[row].verdicts[-1] = "unseen"
-        return {"policy": seen}, rewards, terminated, truncated, {"final_obs": {"policy": last}} if self.final_obs else {}
+        return (
+            {"policy": seen},
+            rewards,
+            terminated,
+            truncated,
+            {"final_obs": {"policy": last}} if self.final_obs else {},
+        )
 
 
 @once
@@ -111,6 +119,7 @@ def run(kind, env_kind, tanks, steps, seed):
     elif isinstance(env_kind, AutoresetMode):
         env = ss.SafeShieldVectorWrapper(SyncVectorEnv(makers, autoreset_mode=env_kind), **given)
     else:
+        given = given | {"state": "policy"} if kind in SHIELDS[:5] else given
         env, pushes = ss.SafeShieldVectorWrapper(Tensors(tanks, env_kind != "tensors"), **given), torch.tensor(pushes)
     env.reset()
     for push in pushes:
@@ -133,11 +142,11 @@ def run_loop(loop, tank, pushes):
             action = loop.step(tank.reset()[0], push).action
 
 
-def check(kind, env_kind, fault, seed, length, ends_outside):
+def check(kind, env_kind, fault, seed, length, ends_outside, steps=130):
     count = 1 if env_kind in ("loop", "single", "autoreset") else COUNT
     curved = kind in ("nonlinear", "doubtful")
     tanks = [Tank(fault, [seed, row], length + 7 * row, curved, ends_outside) for row in range(count)]
-    for report in run(kind, env_kind, tanks, 130, seed):
+    for report in run(kind, env_kind, tanks, steps, seed):
         verdicts = [verdict for tank in tanks for verdict in tank.verdicts]
         counts = len(verdicts), verdicts.count("out"), verdicts.count("unseen")
         assert (report.steps, report.violations, report.unjudged_steps) == counts
@@ -146,7 +155,9 @@ def check(kind, env_kind, fault, seed, length, ends_outside):
         assert "Certified risk" not in str(report) or (report.uncertified_steps < report.steps and not report.alarm)
     if kind in ("polytope", "plan", "measured", "nonlinear") and fault == "none":
         assert (report.alarm, report.violations) == (False, 0)
-    if fault == "dead sensor" or (fault == "runaway" and length > 130 and not ends_outside and "shield" in arguments(kind)):
+    if fault == "dead sensor" or (
+        fault == "runaway" and length > 130 and not ends_outside and "shield" in arguments(kind)
+    ):
         assert report.alarm
     return report
 
@@ -161,7 +172,8 @@ def test_the_report_is_true_and_long_violations_fire_the_alarm(kind, env_kind, d
     # The first example of each search is the simplest, so the list is turned to make that differ from case to case.
     faults = np.roll(FAULTS, SHIELDS.index(kind) + ENVS.index(env_kind)).tolist()
     draws = st.sampled_from(faults), st.integers(1, 1000), st.sampled_from([500, 40]), st.booleans()
-    check(kind, env_kind, *map(data.draw, draws))
+    # After 150 steps in all, a gentle start would take seconds to design a shield.
+    check(kind, env_kind, *map(data.draw, draws), steps=48 if kind == "gentle start" else 130)
 
 
 @pytest.mark.parametrize("kind", SHIELDS)
@@ -193,19 +205,19 @@ def test_a_learned_shield_sounds_the_alarm_for_lasting_violations_and_not_for_a_
     assert (alarms[300], alarms[-1]) == (False, fires)
 
 
-def test_steps_inside_an_obstacle_that_is_still_pending_are_violations_and_uncertified():
-    shield = quiet_shield(ss.LinearModel([[1.0]], [[0.02]]), box(1), box(1), noise=ss.Gaussian(1e-8), method="plan")
-    loop, x, inside = ss.ShieldLoop(shield), np.zeros(1), 0
+def test_steps_outside_limits_that_are_still_pending_are_violations_and_uncertified():
+    shield = quiet_shield(ss.LinearModel([[1.0]], [[0.1]]), box(1), box(1), noise=ss.Gaussian(1e-8), method="plan")
+    loop, x, outside = ss.ShieldLoop(shield), np.zeros(1), 0
     loop.step(x, [0.0])
-    loop.set_limits(avoid=ss.Ball([0.01], 0.2))
-    for _ in range(30):
+    loop.set_limits(ss.Polytope.box([0.3], [1]))
+    for _ in range(80):
         decision = loop.step(x, [0.0])
-        x = x + 0.02 * decision.action
-        inside += abs(x[0] - 0.01) < 0.2
-        assert not (decision.certified and abs(x[0] - 0.01) < 0.2)
+        x = x + 0.1 * decision.action
+        outside += x[0] < 0.3
+        assert x[0] >= 0.3 or not decision.certified
     report = loop.risk_report()
-    assert (report.violations, report.alarm, decision.certified) == (inside, False, True)
-    assert inside > 5
+    assert (report.violations, report.alarm, decision.certified) == (outside, False, True)
+    assert outside > 3
 
 
 def test_a_long_run_of_uncertified_steps_fires_the_alarm_with_no_violation():

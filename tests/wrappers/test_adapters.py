@@ -76,7 +76,11 @@ def test_stable_baselines_logs_them_too(kind):
 @pytest.mark.parametrize("kind", ["each", "all", pytest.param("workers", marks=pytest.mark.slow)])
 def test_gymnasiums_vector_envs_log_them_and_hide_no_step(kind, mode):
     makers = drifters(gym.wrappers.RecordEpisodeStatistics if kind != "all" else lambda env: env)
-    inner = AsyncVectorEnv(makers, autoreset_mode=mode, context="fork") if kind == "workers" else SyncVectorEnv(makers, autoreset_mode=mode)
+    inner = (
+        AsyncVectorEnv(makers, autoreset_mode=mode, context="fork")
+        if kind == "workers"
+        else SyncVectorEnv(makers, autoreset_mode=mode)
+    )
     inner = gym.wrappers.vector.RecordEpisodeStatistics(inner) if kind == "all" else inner
     with closing(ss.SafeShieldVectorWrapper(inner, limits=box(1), seed=0)) as env:
         env.reset()
@@ -103,14 +107,18 @@ def test_collect_lets_a_monitor_log_its_early_resets():
 
 def test_a_declared_autoreset_mode_beats_a_device():
     class OnDevice(gym.vector.VectorEnv):
-        device, metadata = "cpu", {"autoreset_mode": AutoresetMode.NEXT_STEP}  # noqa: RUF012
+        device, metadata = "cpu", {"autoreset_mode": AutoresetMode.NEXT_STEP}
 
         def __init__(self, inner):
-            vars(self).update({name: value for name, value in vars(inner).items() if name.endswith(("space", "num_envs"))})
+            vars(self).update(
+                {name: value for name, value in vars(inner).items() if name.endswith(("space", "num_envs"))}
+            )
             self.reset, self.step = inner.reset, inner.step
 
     tanks = [Tank("runaway", row, ends_outside=True) for row in range(3)]
-    env = ss.SafeShieldVectorWrapper(OnDevice(SyncVectorEnv([lambda tank=tank: tank for tank in tanks])), model_shield("polytope"))
+    env = ss.SafeShieldVectorWrapper(
+        OnDevice(SyncVectorEnv([lambda tank=tank: tank for tank in tanks])), model_shield("polytope")
+    )
     env.reset()
     for _ in range(60):
         env.step(np.ones((3, 1)))
@@ -124,7 +132,9 @@ def test_a_wrapper_can_bound_the_actions_of_a_batched_env(attribute):
     inner.single_action_space = gym.spaces.Box(-np.inf, np.inf, (1,))
     with pytest.raises(ValueError, match="needs bounded actions"):
         ss.SafeShieldVectorWrapper(inner, limits="terminated")
-    setattr(bounded := gym.Wrapper(inner), attribute, gym.spaces.Box(-0.5, 0.5, (COUNT, 1)[attribute != "action_space" :]))
+    setattr(
+        bounded := gym.Wrapper(inner), attribute, gym.spaces.Box(-0.5, 0.5, (COUNT, 1)[attribute != "action_space" :])
+    )
     env = ss.SafeShieldVectorWrapper(bounded, limits="terminated", seed=0)
     env.reset()
     assert env.step(torch.full((COUNT, 1), 9.0))[4]["shield_action"].abs().max() <= 0.5
@@ -151,7 +161,12 @@ class IsaacForSB3(VecEnv):
     def step_wait(self):
         seen, rewards, terminated, truncated, _ = self.raw.step(self.actions)
         seen, dones = seen["policy"].numpy(), (terminated | truncated).numpy()
-        return seen, rewards.numpy(), dones, [{"terminal_observation": row if done else None} for row, done in zip(seen, dones, strict=True)]
+        return (
+            seen,
+            rewards.numpy(),
+            dones,
+            [{"terminal_observation": row if done else None} for row, done in zip(seen, dones, strict=True)],
+        )
 
 
 def test_isaacs_env_for_stable_baselines_runs_and_its_last_steps_are_unjudged():
@@ -165,7 +180,17 @@ def test_isaacs_env_for_stable_baselines_runs_and_its_last_steps_are_unjudged():
 @pytest.mark.parametrize("limits", [box(1, 1), "cost"], ids=["polytope", "cost"])
 @pytest.mark.parametrize(
     "wrong",
-    [{"on_alarm": "rase"}, {"memory": -5}, {"refit_every": "x"}, {"mode": "nearest"}, {"penalty": -1}, {"risk": 2}, {"seed": -1}, {"state": [5]}, {"shield": 3}],
+    [
+        {"on_alarm": "rase"},
+        {"memory": -5},
+        {"refit_every": "x"},
+        {"mode": "nearest"},
+        {"penalty": -1},
+        {"risk": 2},
+        {"seed": -1},
+        {"state": [5]},
+        {"shield": 3},
+    ],
     ids=str,
 )
 def test_every_wrong_argument_is_refused_when_the_wrapper_is_made(wrong, limits):

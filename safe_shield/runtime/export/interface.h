@@ -29,7 +29,8 @@ extern "C" {
 typedef struct {
     int running, told, covered, excused, spent, rejected;
     int alarm, barred, promised, uncertified, gap, violations, outside, suspect_limit;
-    int has_forecast, steps_left, jumped, confirmed, trusted, bridged, frozen, since_check;
+    int has_forecast, steps_left, jumped, had_jump, confirmed, trusted;
+    int disagrees, overridden, bridged, frozen, since_check;
     int unchanged[SHIELD_MEASUREMENTS], repeated[SHIELD_MEASUREMENTS], rested[SHIELD_MEASUREMENTS];
     unsigned long quiet[2];
     $real excess, suspect, steps[2], evidence[2][$rates];

@@ -27,6 +27,10 @@ static real miss_of(shield_memory *memory, real *kept, const real *reading, cons
     return filter_miss(memory, kept, memory->applied, part).size;
 }
 
+static int in_doubt(const shield_memory *memory) {
+    return memory->had_jump || memory->alarm || any_of(memory->unchanged);
+}
+
 static int is_watched(const shield_memory *memory, int signal) {
     return shield_modelled[signal] && (memory->alarm || !memory->rested[signal]);
 }
@@ -49,7 +53,9 @@ static int may_have_frozen(shield_memory *memory, const real *reading) {
 /* Goes on from the forecast if the reading has come back to it, or has frozen. Says whether either is so. */
 static int return_to_forecast(shield_memory *memory, const real *reading, Miss miss) {
     if (memory->frozen || !memory->has_forecast) return memory->frozen;
-    if (miss.size > 1 && filter_miss(memory, memory->forecast, memory->applied, reading).size <= 1) {
+    const int near = filter_miss(memory, memory->forecast, memory->applied, reading).size <= 1;
+    memory->disagrees = !near && memory->alarm;
+    if (miss.size > 1 && near) {
         memory->has_forecast = 0;
     } else {
         if (!any_of(memory->unchanged)) return 0;
@@ -83,11 +89,13 @@ static int screen_observe(shield_memory *memory, const real *reading) {
     const int unusual = code || !memory->covered || memory->has_forecast;
     suspect |= unusual && any_of(repeats) && miss.size * 2 * SHIELD_FREEZE_CHECK > 1 && !rejected && !miss.lost;
     const int surprised = jumped || suspect || code & EXCEEDED;
-    const int is_new = surprised && !memory->has_forecast;
+    const int is_new = (surprised && !memory->has_forecast) || (jumped && !in_doubt(memory));
     if (is_new) memcpy(memory->unchanged, repeats, sizeof repeats);
     memory->jumped = is_new && jumped;
+    memory->had_jump = jumped || (memory->had_jump && !is_new);
+    memory->disagrees &= !is_new;
     if (is_new) memory->trusted = memory->confirmed;
-    memory->confirmed = !surprised && (memory->confirmed || !(rejected || memory->frozen));
+    memory->confirmed = !jumped && (memory->confirmed || !(rejected || memory->frozen));
     memory->steps_left = surprised ? SHIELD_PATIENCE : memory->steps_left - (memory->steps_left > 0);
     const int needed = memory->steps_left || memory->alarm || memory->frozen || any_of(memory->unchanged);
     memory->has_forecast = is_new || (memory->has_forecast && needed);
@@ -95,6 +103,12 @@ static int screen_observe(shield_memory *memory, const real *reading) {
     if (memory->has_forecast) filter_coast(memory, memory->forecast);
     memory->bridged = rejected && SHIELD_GLITCHES ? memory->bridged + 1 : 0;
     return code;
+}
+
+static int matches(const real *action, const real *other) {
+    int same = 1;
+    for (int j = 0; j < SHIELD_ACTIONS; j++) same &= fabs(action[j] - other[j]) <= FLT_EPSILON * fabs(other[j]);
+    return same;
 }
 
 /* Filters an action in place, on this part of the step's budget. Says whether that changed it. */
@@ -109,13 +123,21 @@ static int filter_by_forecast(shield_memory *memory, real *action, int parts) {
 
 /* Writes an action that is safe for the reading and, where that can be, for the forecast. Says whether it is certified. */
 static int screen_act(shield_memory *memory, const real *proposal, real *action) {
-    const int doubted = memory->has_forecast && memory->trusted && !memory->frozen;
+    const int doubted = memory->has_forecast && memory->trusted && !memory->frozen && in_doubt(memory);
     real heeded[SHIELD_ACTIONS];
     int finite = 1;
     copy(heeded, proposal, SHIELD_ACTIONS);
     for (int j = 0; j < SHIELD_ACTIONS; j++) finite &= isfinite(heeded[j]) != 0;
     memory->spent = 0;
-    if (doubted && !memory->jumped && finite) filter_by_forecast(memory, heeded, 2);
+    memory->overridden &= doubted && memory->alarm;
+    if (doubted && !memory->jumped && finite) {
+        real clipped[SHIELD_ACTIONS];
+        for (int j = 0; j < SHIELD_ACTIONS; j++) {
+            clipped[j] = clip(heeded[j], shield_range[j], shield_range[SHIELD_ACTIONS + j]);
+            if (memory->overridden) heeded[j] = NAN;
+        }
+        memory->overridden |= filter_by_forecast(memory, heeded, 2) && memory->disagrees && !matches(heeded, clipped);
+    }
     const int code = filter_act(memory, memory->kept, heeded, action, 1);
     const int overruled = doubted && memory->jumped && filter_by_forecast(memory, action, 1);
     return !(code & UNCERTIFIED) && !overruled;

@@ -19,12 +19,6 @@ static int is_whole(const real *reading) {
     return whole;
 }
 
-static int matches(const real *action, const real *other) {
-    int same = 1;
-    for (int j = 0; j < SHIELD_ACTIONS; j++) same &= fabs(action[j] - other[j]) <= FLT_EPSILON * fabs(other[j]);
-    return same;
-}
-
 /* Takes the reading that ends a step, and returns the bits that describe that step. */
 static int end_step(shield_memory *memory, const real *reading, int saturated) {
     Excess found = check_limits(shield_limits, reading);

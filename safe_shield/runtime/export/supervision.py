@@ -33,6 +33,7 @@ def supervision_tables(
         "limits": _packed_limits(certificate.stated_limits),
         "well_inside": np.zeros(2) if fail_safe is None else _packed_limits(well_inside(engine.limits, engine.view())),
         "joints": np.zeros(0) if joints is None else np.column_stack([joints.F, joints.g]).ravel(),
+        "range": np.append(engine.low, engine.high),
         "modelled": modelled.astype(int),
         "fail_safe": np.append(action, np.clip(action, engine.low, engine.high)),
         "alarm_rates": np.append(

@@ -21,7 +21,7 @@ _STACK_BYTES = 12_000
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 0.04
 _LONGEST_NAME = 64
 # What `shield_memory` has besides its arrays: the bytes of its whole numbers, and its count of reals.
-_MEMORY_BYTES, _MEMORY_REALS = 108, 4
+_MEMORY_BYTES, _MEMORY_REALS = 120, 4
 # A header of these names would hide the standard library's.
 _STANDARD_HEADERS = ("float", "limits", "math", "stdio", "string")
 _PUBLIC = "memory measurement_names action_names reset restart step applied clear_alarm"
