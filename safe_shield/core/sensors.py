@@ -10,6 +10,9 @@ from safe_shield.core.polytope import Polytope
 
 # In `Sensors.visible`, this stands for no bound, as a file holds only finite numbers.
 NO_BOUND = 1e300
+# Values of `Sensors.shift`. A log may have been taken with one extreme of the offset, and the plant run with the other.
+ANY_SHIFT = 2.0
+HALF_SHIFT = 1.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,8 @@ class Sensors:
         visible: the range within which a reading is not saturated, as a lower and an upper row.
         period, centre: a reading with a period above 0 is moved by whole periods to within half a period of `centre`.
         glitches: the user's word that a reading which jumps away and back is the sensor's fault, and not the plant's.
+        shift: the margins cover a steady offset that differs from the log's by this many times `error`. It is 0 in a
+            shield from before they did.
     """
 
     stated: Polytope
@@ -30,6 +35,7 @@ class Sensors:
     period: Array
     centre: Array
     glitches: bool = False
+    shift: float = 0.0
 
     @classmethod
     def ideal(cls, safe_set: Polytope) -> "Sensors":

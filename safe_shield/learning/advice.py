@@ -27,6 +27,7 @@ _REPEATS, _MOST_REPEATED_ROWS = (3, 10), 16_000
 # Repeating fewer rows than this repeats their accidents too, so it may fail where a longer log would work.
 _SHORT_LOG = 1000
 _WIDTHS = (1.5, 3.0, 6.0, 12.0)
+_ERROR_DIVISORS = (2.0, 4.0, 10.0, 100.0)
 _RISKS = (1e-5, 1e-4, 1e-3, 1e-2, 0.1)
 # The next log will differ from this one, so a remedy must work with limits of this share of their width.
 _SPARE = 0.7
@@ -85,7 +86,8 @@ class _Trial:
 
     def remedies(self) -> Iterator[str]:
         """Yield what works, the least intrusive first."""
-        yield from filter(None, (attempt() for attempt in (self._longer_log, self._larger_risk, self._wider_limits)))
+        attempts = self._smaller_sensor_error, self._longer_log, self._larger_risk, self._wider_limits
+        yield from filter(None, (attempt() for attempt in attempts))
 
     def without_unreachable_limits(self) -> tuple[str, str] | None:
         """Name limited states that no action bears on, if the design works without their limits."""
@@ -107,9 +109,26 @@ class _Trial:
         source = self._source if source is None else source
         rows = len(source) if isinstance(source, Transitions) else 0
         self._budget.spend(_FIT_WORK * (len(self._states) + len(self._actions)) ** 2 * (rows + _BASE_ROWS))
+        request = replace(self._request, trial=self._budget, **changes)
+        if (sensors := request.sensors) is not None:
+            request = replace(request, sensors=replace(sensors, stated=sensors.tighten(request.safe_set, -1.0)))
         with suppress(ShieldError):
-            return (design or self._design)(source, replace(self._request, trial=self._budget, **changes)) is not None
+            return (design or self._design)(source, request) is not None
         return False
+
+    def _smaller_sensor_error(self) -> str | None:
+        sensors = self._request.sensors
+        if sensors is None or not sensors.error.any():
+            return None
+
+        def works_with(divisor: float) -> bool:
+            smaller = replace(sensors, error=sensors.error / divisor)
+            return self.works(sensors=smaller, safe_set=smaller.tighten(sensors.stated))
+
+        if (divisor := _least(_ERROR_DIVISORS, works_with)) is None:
+            return None
+        bounds = ", ".join(f"{error:.3g}" for error in sensors.error / divisor)
+        return f"Better sensors would help: a sensor_error of {bounds} leaves enough room."
 
     def _longer_log(self) -> str | None:
         data = self._source

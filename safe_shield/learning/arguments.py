@@ -9,7 +9,7 @@ from safe_shield.core.arrays import Array, as_array, as_count
 from safe_shield.core.errors import DataError
 from safe_shield.core.limits import MAX_DISTURBANCES, MAX_MEMORY_STATES
 from safe_shield.core.polytope import Polytope
-from safe_shield.core.sensors import Sensors
+from safe_shield.core.sensors import ANY_SHIFT, Sensors
 from safe_shield.core.spaces import SetLike, as_polytope
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.request import NO_RATE, Request
@@ -20,12 +20,17 @@ def with_sensors(request: Request, error: ArrayLike | None, names: tuple[str, ..
     """Return the request with what is stated of the sensors, and with limits on the readings that allow for it."""
     bounds = as_array(0.0 if error is None else error, "sensor_error")
     if bounds.shape not in ((), (1,), (len(names),)):
-        raise ValueError(f"sensor_error has the wrong size: give one number, or one for each of {names}, got {error}")
+        raise ValueError(f"sensor_error has the wrong size: give one number, or one for each of {names}, got {error!r}")
     if not (np.isfinite(bounds) & (bounds >= 0)).all():
-        raise ValueError(f"sensor_error is a bound on a distance, so it must be finite and not negative, got {error}")
+        raise ValueError(f"sensor_error is a bound on a distance, so it must be finite and not negative, got {error!r}")
     if not (bounds.any() or glitches):
         return request
-    sensors = replace(Sensors.ideal(request.safe_set), error=np.full(len(names), bounds), glitches=glitches)
+    sensors = replace(
+        Sensors.ideal(request.safe_set),
+        error=np.full(len(names), bounds),
+        glitches=glitches,
+        shift=ANY_SHIFT if bounds.any() else 0.0,
+    )
     joint_set = request.joint_set and sensors.tighten(request.joint_set)
     safe_set = with_room_for_error(sensors, request.safe_set)
     return replace(

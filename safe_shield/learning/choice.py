@@ -1,6 +1,7 @@
 """Which kind of shield a source gets. `_AUTO` is the table of that choice."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import TypeVar
@@ -9,13 +10,14 @@ import numpy as np
 
 from safe_shield.core.errors import InfeasibleError, Refusal
 from safe_shield.core.limits import MAX_POLYTOPE_INPUTS, MAX_POLYTOPE_STATES
+from safe_shield.core.sensors import HALF_SHIFT
 from safe_shield.data.transitions import Transitions
 from safe_shield.design.plan.nonlinear.designer import ContactRefusal, NonlinearRefusal
 from safe_shield.design.plan.refusal import UnsupportedRiskError
 from safe_shield.learning import plan, polytope
 from safe_shield.learning.advice import advised
 from safe_shield.learning.readings import examine_readings
-from safe_shield.models.diagnostics import HELD_OUT, SMALL_SET, SPIKES, Finding
+from safe_shield.models.diagnostics import HELD_OUT, SENSOR_ERROR, SMALL_SET, SPIKES, Finding
 from safe_shield.models.request import Request
 from safe_shield.models.sources import Source
 from safe_shield.proof.plan.certificate import PlanCertificate
@@ -150,10 +152,15 @@ def choose(source: Source, request: Request, method: str, history: int = 0) -> M
 
 
 def certify(source: Source, request: Request, method: str, history: int) -> ModelCertificate:
-    """Do as `choose`, but try each remedy before a refusal names it."""
+    """Do as `choose`, but cover less of a sensor's offset if need be, and try each remedy before naming it."""
+    nearer = None
+    if isinstance(source, Transitions) and request.sensors is not None and request.sensors.shift > HALF_SHIFT:
+        nearer = replace(request, sensors=replace(request.sensors, shift=HALF_SHIFT))
     try:
-        return choose(source, request, method, history)
+        found = choose(source, request, method, history)
     except InfeasibleError as refusal:
+        if nearer is not None:
+            return _near_the_logged_offset(certify(source, nearer, method, history))
         has_interior = np.less(*request.safe_set.bounds()).all() and np.less_equal(*request.action_set.bounds()).all()
         if isinstance(refusal, UnsupportedRiskError | NoEquilibriumError | NonlinearRefusal) or not has_interior:
             raise
@@ -161,6 +168,21 @@ def certify(source: Source, request: Request, method: str, history: int) -> Mode
         if isinstance(source, Transitions):
             source, request, _ = examine_readings(source, request)
         raise advised(refusal, source, request, partial(_any_shield, method, history), other) from None
+    if nearer is not None and method == "auto" and found.grade == "doubtful":
+        with suppress(Refusal):
+            if (better := choose(source, nearer, method, history)).grade != "doubtful":
+                return _near_the_logged_offset(better)
+    return found
+
+
+def _near_the_logged_offset(certificate: ModelCertificate) -> ModelCertificate:
+    finding = Finding(
+        SENSOR_ERROR,
+        "No shield has room for an offset that swings from one extreme in the log to the other at work, so this one "
+        "holds only while each sensor's offset is within sensor_error of the log's.",
+        "That is so if the sensors were calibrated for the log.",
+    )
+    return replace(certificate, findings=(*certificate.findings, finding))
 
 
 def _narrowed(method: str, source: Source, request: Request) -> str:

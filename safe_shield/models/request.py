@@ -9,7 +9,7 @@ from safe_shield.core.budget import Budget
 from safe_shield.core.errors import InfeasibleError
 from safe_shield.core.obstacles import Obstacle, StateLimits, axes_of
 from safe_shield.core.polytope import Polytope
-from safe_shield.core.sensors import NO_BOUND, Sensors
+from safe_shield.core.sensors import HALF_SHIFT, NO_BOUND, Sensors
 from safe_shield.core.ties import Ties
 from safe_shield.models.sources import Noise
 
@@ -100,6 +100,12 @@ class Request:
         """Return the range in which each state's reading is not saturated, as a lower and an upper row."""
         visible = (self.sensors or Sensors.ideal(self.safe_set)).visible
         return np.where(np.abs(visible) < NO_BOUND, visible, [[-np.inf], [np.inf]])
+
+    def offsets(self, *, logged: bool) -> Array:
+        """Return how far each sensor's offset may lie from that in the log, or from none if the model is stated."""
+        if self.sensors is None:
+            return np.zeros(self.safe_set.dim)
+        return self.sensors.error * (self.sensors.shift if logged else min(self.sensors.shift, HALF_SHIFT))
 
     def within_sight(self) -> Array:
         """Return the bounds of the safe set as two rows, with each that is finite cut to the visible range."""

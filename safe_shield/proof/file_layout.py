@@ -70,6 +70,7 @@ _SENSORS = Record(
     Key("stated", _POLYTOPE),
     *(Key(name, ARRAY) for name in ("error", "visible", "period", "centre")),
     Key("glitches", FLAG, default=False),
+    Key("shift", NUMBER, default=0.0),
 )
 _REQUEST = Record(
     "Request",
@@ -287,5 +288,5 @@ ADDED_IN = {
     **dict.fromkeys(
         ("memory", "fit_bias", "novelty_bias", "state_spread", "stop", "disturbances", "tied", "evidence"), 3
     ),
-    "glitches": 4,
+    **dict.fromkeys(("glitches", "shift"), 4),
 }

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import TYPE_CHECKING, Any, ClassVar
 
 from safe_shield.core.obstacles import StateLimits
+from safe_shield.core.sensors import ANY_SHIFT, Sensors
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.request import Request
@@ -116,13 +117,26 @@ class Promise(ABC):
 
     def _holds_for(self) -> str:
         if (sensors := self.request.sensors) is not None and sensors.error.any():
-            bounds = ", ".join(f"{error:.4g}" for error in sensors.error)
-            return f"the true state, while the readings are within the stated sensor error of it: {bounds}"
+            return self._with_sensor_error(sensors)
         if not self.samples:
             return "the state of the stated model, which the readings are taken to give exactly"
         return (
             "the readings, as a log cannot tell slow sensor error from the state; state a bound on that with "
             "sensor_error= (--sensor-error) to cover the true state"
+        )
+
+    def _with_sensor_error(self, sensors: Sensors) -> str:
+        bounds = ", ".join(f"{error:.4g}" for error in sensors.error)
+        if not sensors.shift:
+            source = "the same as in the log" if self.samples else "zero"
+            return (
+                f"the true state only while the sensors' offset is {source}, as these margins leave out what it does "
+                f"to the prediction; learn the shield again to cover any offset of up to {bounds}"
+            )
+        near = ", and within as much of the offset in the log" * (self.samples > 0 and sensors.shift < ANY_SHIFT)
+        return (
+            f"the true state, while each reading is off by a steady offset of at most {bounds}{near}; it may change "
+            "between episodes, but a change within one counts as noise, and is covered only as far as noise is"
         )
 
     def __str__(self) -> str:

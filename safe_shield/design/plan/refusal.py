@@ -43,13 +43,17 @@ def no_room(draft: LinearCertificate, miss: Miss, *, measured: bool) -> Infeasib
     name = names[p + row - first_input] if row >= first_input else on_outputs
     if draft.request.action_rate is not None and first_input - m <= row < first_input:
         name = f"the rate limit of {names[p + row - first_input + m]}"
-    bounded = "the disturbances" if q else "rounding, of the actions or of a sensor"
+    bounded = ("rounding, of the actions or of a sensor", "Use finer steps.")
+    if q:
+        bounded = ("the disturbances", "Narrow the disturbance set, or give the inputs more range.")
+    if draft.request.offsets(logged=True).any():
+        bounded = ("the sensor error" + " and the disturbances" * (q > 0), "Calibrate the sensors, and state less.")
     cause, advice = [
         (
             "errors that the model cannot predict" if measured else "noise",
             "Measure what else drives the plant and name it as a disturbance, or use a cleaner sensor.",
         ),
-        (bounded, "Narrow the disturbance set, or give the inputs more range." if q else "Use finer steps."),
+        bounded,
         ("doubt about the model", "Log longer, and move each input across its range, sometimes suddenly."),
     ][int(np.argmax([miss.noise[row], miss.bounded[row], miss.fit[row]]))]
     load = np.ceil(10 * miss.load) / 10

@@ -17,6 +17,7 @@ from safe_shield.design.polytope.precautions import Precautions
 from safe_shield.design.polytope.synthesis import Synthesis
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.excitation import usual_need
+from safe_shield.models.offsets import polytope_misses
 from safe_shield.models.polytope.data_region import user_limits
 from safe_shield.models.polytope.regression import Fit, fit_plant
 from safe_shield.models.polytope.uncertainty import Evidence, bound_uncertainty, gather_evidence
@@ -88,7 +89,9 @@ class Designer:
             box = np.hstack([box[:, :-1], commands])
         rounding, names = self._rounding(fit, box), self.state_names + self.action_names
         limits = user_limits(frame, self.stacking.lift(request.safe_set), request.command_set(), names)
-        support, problem, gain, core = Synthesis(request, fit, uncertainty, limits, rounding, names).solve(*box)
+        offsets = polytope_misses(request, self.stacking, frame, fit, uncertainty)
+        synthesis = Synthesis(request, fit, uncertainty, offsets, limits, rounding, names)
+        support, problem, gain, core = synthesis.solve(*box)
         K0, E = fit.free_inputs()
         certificate = Certificate(
             # Noise samples can be many, and the bound that they gave is kept.

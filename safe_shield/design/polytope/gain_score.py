@@ -98,7 +98,7 @@ class GainScore:
         coarse_rays = np.round(rays * _RAY_GRID)
         rays = coarse_rays / np.linalg.norm(coarse_rays, axis=1, keepdims=True)
         nearest = (rays @ rows[: len(self.slack)].T).max(axis=1).min()
-        chosen = self._thin(np.flatnonzero(np.einsum("ij,ij->i", rows, rows) >= nearest**2))
+        chosen = self._thin(np.flatnonzero(np.einsum("ij,ij->i", rows, rows) >= (1 - 1e-12) * nearest**2))
         longest = np.linalg.norm(rows[chosen], axis=1).max()
         if longest < _COARSE_SPAN * nearest:
             values = coarse_rays.astype(np.float32) @ np.round(rows[chosen].T * (_ROW_GRID / longest)).astype(

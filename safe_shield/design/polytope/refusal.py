@@ -59,8 +59,9 @@ def refuse(problem: ControlProblem, best: Candidate, request: Request) -> Infeas
     tight = [problem.labels[index] for index in np.argsort(-loads) if loads[index] > 0.8 * best.load]
     binding = list(dict.fromkeys(tight))
     rounded = ", the rounding to discrete actions" if request.discrete else ""
+    offsets = ", the sensor error" if request.offsets(logged=True).any() else ""
     return InfeasibleError(
-        f"The noise is too large for the set: under the best gain found, the noise{rounded} and the doubt about the "
-        f"model need {best.load / FEASIBLE_LOAD:.3g} times the room there is; the limit that binds: "
+        f"The noise is too large for the set: under the best gain found, the noise{rounded}{offsets} and the doubt "
+        f"about the model need {best.load / FEASIBLE_LOAD:.3g} times the room there is; the limit that binds: "
         f"{'; '.join(binding[:4])}."
     )

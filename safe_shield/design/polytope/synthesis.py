@@ -39,6 +39,7 @@ class Synthesis:
     request: Request
     fit: Fit
     uncertainty: Uncertainty
+    offsets: Array  # What the sensors' offsets add to the margins.
     limits: Limits
     rounding: Array
     names: tuple[str, ...]
@@ -92,7 +93,7 @@ class Synthesis:
 
     def _pose(self, support: DataRegion) -> ControlProblem:
         factor = self.uncertainty.factor(self.request.risk, MAX_FACETS)
-        disturbance = self.uncertainty.disturbance(factor, support.leverage(self.fit))
+        disturbance = self.uncertainty.disturbance(factor, support.leverage(self.fit)).plus(self.offsets)
         limits = with_data_region(self.limits, support, self.fit)
         return pose(self.fit, limits, disturbance, self.uncertainty.centre, self.rounding, self.request.contraction)
 

@@ -67,6 +67,11 @@ class Uncertainty:
             return max(float(min(-special.ndtri(risk / facets), np.sqrt(special.chdtri(n, risk)))), 0.0)
         return float(np.sqrt(min(facets / risk - 1, n / risk)))
 
+    def fit_error(self, leverage: float) -> Array:
+        """Return a root of an ellipsoid that holds the fit's error alone, up to `leverage`."""
+        root = self.spread * np.sqrt(self.ellipses[:, 1].min()) if len(self.ellipses) else self.error
+        return np.asarray(root * leverage)
+
     def disturbance(self, factor: float, leverage: float) -> ErrorSet:
         """Return the set, about `centre`, of `factor` standard deviations plus the error up to `leverage`."""
         if len(self.ellipses):

@@ -13,9 +13,10 @@ from safe_shield.core.limits import (
     MAX_NONLINEAR_STATES,
     MAX_TERMS,
 )
-from safe_shield.models.plan.coordinates import Coordinates
+from safe_shield.models.plan.coordinates import Coordinates, wrap
 from safe_shield.models.plan.error_map import ErrorMap
 from safe_shield.models.plan.filters import Filters
+from safe_shield.models.plan.measured_errors import HEADROOM
 from safe_shield.models.plan.terms import MOST_FACTORS, POWER, STEP, TermModel
 from safe_shield.proof.plan.certificate import PlanCertificate, verify_smoothing
 from safe_shield.proof.plan.evidence import Measurement
@@ -125,6 +126,30 @@ class NonlinearCertificate(PlanCertificate):
         return self.room * float(
             np.prod(np.ptp(self.state_box(), axis=0) * self.coordinates.scale[: self.coordinates.n])
         )
+
+    @property
+    def offsets(self) -> Array:
+        """How far each scaled state's reading may lie from what the log's sensors would have read."""
+        axes = self.coordinates
+        sizes = self.request.offsets(logged=True)
+        own = sizes[list(axes.picks)]
+        # Errors in a cosine and a sine turn their angle by at most the arc sine of their length.
+        lengths = np.hypot(own, sizes[list(axes.sines)])
+        own[axes.pairs] = np.where(lengths < 1, np.arcsin(np.minimum(lengths, 1)), np.pi)[axes.pairs]
+        return np.asarray(own / axes.scale[: axes.n])
+
+    def offset_bias(self, points: Array) -> Array:
+        """Return what those offsets may add to the error along each direction, at these regressors, as terms.h does."""
+        axes, directions = self.coordinates, self.errors.directions
+        bias = np.zeros((len(points), axes.n))
+        for state in np.flatnonzero(self.offsets):
+            shift = self.offsets[state] * np.eye(points.shape[1])[state]
+            misses = shift[: axes.n] - (self.model.predict(points + shift) - self.model.predict(points - shift)) / 2
+            bias += np.abs(misses @ directions.T)
+            if state in axes.pairs:  # The error of such an angle changes as it turns.
+                turned = axes.scale[state] * wrap(self.model.predict(points) - points[:, : axes.n], np.array(True))
+                bias += self.offsets[state] * np.abs(np.outer(turned[:, state], directions[:, state]))
+        return HEADROOM * bias
 
     def state_box(self, *, trusted: bool = True) -> Array:
         """Return the scaled bounds of the states as two rows: the limits, cut to what the log gives evidence for."""

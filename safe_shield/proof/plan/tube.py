@@ -17,6 +17,7 @@ from scipy.linalg import solve_discrete_lyapunov
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.limits import DESIGN_PADDING
+from safe_shield.models.offsets import plan_misses
 from safe_shield.proof.plan.closed_loop import ClosedLoop, close_loop, disturbance_ranges, input_rates, input_rounding
 from safe_shield.proof.plan.linear_certificate import LinearCertificate
 
@@ -64,11 +65,11 @@ def build_tube(certificate: LinearCertificate) -> Tube:
     total = _by_age(g, g.sum(axis=0) + _tail(powers, fading_gramian, rho))
     faded = np.sqrt(_by_age(unfaded**2, _quadratic(loop.rows, fading_gramian)))
     bounded, extra_leverage = _bounded_margins(certificate, loop, powers)
-    if signals.shortfall is not None:
-        more_margin, more_leverage = _output_error_margins(
-            certificate, loop, powers, _shortfall_errors(certificate, signals.shortfall)
-        )
-        bounded, extra_leverage = bounded + more_margin, extra_leverage + more_leverage
+    misses = np.hstack([_shortfall_misses(certificate), plan_misses(certificate.request, signals, model)])
+    if misses.size:
+        more_margin, more_leverage = _output_error_margins(certificate, loop, powers, misses)
+        bounded = bounded + more_margin
+        extra_leverage += more_leverage
     rounded = np.abs(output_rows) @ signals.resolution / 2, input_rounding(certificate.request, signals)[: len(rates)]
     fixed = bounded + np.concatenate([*rounded, np.zeros(m)]) + DESIGN_PADDING
     fixed[0] = 0.0
@@ -123,29 +124,32 @@ def _bounded_margins(certificate: LinearCertificate, loop: ClosedLoop, powers: A
     return np.vstack([np.zeros((2, len(forever))), margins[:-1], forever]), float(leverage)
 
 
-def _shortfall_errors(certificate: LinearCertificate, shortfall: Array) -> Array:
-    """Bound the error of a prediction if inputs fall short of their commands, also before a plan's start.
+def _shortfall_misses(certificate: LinearCertificate) -> Array:
+    """Return, as columns, what a prediction misses if inputs fall short of their commands, also before a plan's start.
 
     Each lag or filter of an input is then wrong by at most its shortfall.
     """
     model, (p, _, q) = certificate.model, certificate.signals.counts
-    return np.abs(model.coefficients) @ np.pad(shortfall, (p, q))[model.filters.origins()[0]]
+    if (shortfall := certificate.signals.shortfall) is None:
+        return np.zeros((p, 0))
+    return np.diag(np.abs(model.coefficients) @ np.pad(shortfall, (p, q))[model.filters.origins()[0]])
 
 
 def with_output_errors(certificate: LinearCertificate, tube: Tube, sizes: Array) -> Tube:
     """Return a tube that also holds if each prediction of each output is off by up to `sizes`."""
     powers = _row_powers(tube.loop.rows, tube.loop.A / certificate.backup.fading, certificate.backup.horizon)
-    margins, leverage = _output_error_margins(certificate, tube.loop, powers, sizes)
+    margins, leverage = _output_error_margins(certificate, tube.loop, powers, np.diag(sizes))
     return replace(tube, fixed=tube.fixed + margins, extra_leverage=tube.extra_leverage + leverage)
 
 
 def _output_error_margins(
-    certificate: LinearCertificate, loop: ClosedLoop, powers: Array, sizes: Array
+    certificate: LinearCertificate, loop: ClosedLoop, powers: Array, misses: Array
 ) -> tuple[Array, float]:
-    """Return the worst effect of such errors on each limit, and on the leverage."""
-    p, rho = len(sizes), certificate.backup.fading
-    effects = np.abs(powers[:-1, :, :p]) @ sizes * rho ** np.arange(len(powers) - 1)[:, None]
-    gramian = p * _gramian(loop.A / rho, np.eye(len(loop.A), p) * sizes)
+    """Return the worst effect on each limit, and on the leverage, of predictions that miss by these columns."""
+    p, count = misses.shape
+    rho = certificate.backup.fading
+    effects = np.abs(powers[:-1, :, :p] @ misses).sum(axis=2) * rho ** np.arange(len(powers) - 1)[:, None]
+    gramian = count * _gramian(loop.A / rho, np.eye(len(loop.A), p) @ misses)
     leverage = np.sqrt(_quadratic(loop.lifted, gramian).sum() / (1 - rho**2))
     return _by_age(effects, effects.sum(axis=0) + _tail(powers, gramian, rho)), float(leverage)
 

@@ -13,6 +13,7 @@ from safe_shield.data.history import Stacking
 from safe_shield.data.transitions import Transitions
 from safe_shield.models.diagnostics import Finding, held_inputs
 from safe_shield.models.error_set import ErrorSet
+from safe_shield.models.offsets import polytope_misses
 from safe_shield.models.polytope.data_region import DataRegion, Limits, user_limits, with_data_region
 from safe_shield.models.polytope.regression import Fit
 from safe_shield.models.polytope.uncertainty import Uncertainty
@@ -126,7 +127,8 @@ class Certificate(ModelPromise):
     def disturbance(self, facets: int) -> ErrorSet:
         """Return what the prediction may miss anywhere in the support region, for a set with that many facets."""
         factor = self.uncertainty.factor(self.risk, facets)
-        return self.uncertainty.disturbance(factor, self.support.leverage(self.fit))
+        offsets = polytope_misses(self.request, self.stacking, self.frame, self.fit, self.uncertainty)
+        return self.uncertainty.disturbance(factor, self.support.leverage(self.fit)).plus(offsets)
 
     def drift(self) -> Array:
         """Return the expected step from the equilibrium, which only rounding keeps from being zero."""

@@ -11,6 +11,7 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.errors import ShieldError
 from safe_shield.core.geometry import corners
 from safe_shield.core.limits import RANK_TOLERANCE
+from safe_shield.core.sensors import ANY_SHIFT
 from safe_shield.models.request import Request
 from safe_shield.proof.polytope.certificate import Certificate
 
@@ -66,6 +67,7 @@ def verify_request(request: Request) -> None:
         shapes = [each.shape for each in (sensors.error, sensors.period, sensors.centre, sensors.visible)]
         require(shapes == [(n,), (n,), (n,), (2, n)] and sensors.stated.dim == n, "its sizes do not match")
         require(min(sensors.error.min(), sensors.period.min()) >= 0, "a sensor's error or period is negative")
+        require(0 <= sensors.shift <= ANY_SHIFT, "the sensors' shift is out of range")
         kept, own = sensors.tighten(sensors.stated), request.safe_set
         same = np.array_equal(kept.F, own.F) and np.allclose(kept.g, own.g, rtol=_ARITHMETIC, atol=_ARITHMETIC)
         require(same, "the limits leave no room for the sensors' error")

@@ -158,7 +158,7 @@ static void model_forecast(const Tables *t, Run *run) {
 /* Far from the log the prediction may be the absurd one, so there the reading is held against the last one. */
 static int model_predict(const Tables *t, Run *run) {
     take_factors(t, run, run->now, 0);
-    predict(t, run, run->now, t->size, run->next);
+    predict(t, run, run->now, t->offset_count ? 0 : t->size, run->next);
     const int familiar = bound_errors(t, run, run->now, run->next);
     copy(run->expected, familiar ? run->next : run->now, t->p);
     zero_out(run->allowed, t->p);

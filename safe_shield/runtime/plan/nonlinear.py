@@ -122,6 +122,7 @@ class NonlinearEngine(PlanEngine[NonlinearCertificate]):
         ahead, settled = wrap(model.predict(points), periodic), chain_positions(data.starts) >= self.tables.settling
         errors = wrap(axes.states(data.next_states) - ahead, periodic)
         allowed, trusted = np.add(*bounds.at(points, ahead, model.leverage(points))), points[:, : len(axes.scale)]
+        allowed += certificate.offset_bias(points)
         covered = (trusted.clip(*axes.trusted) == trusted).all(axis=1) & certificate.request.limits.contains(
             data.states
         )

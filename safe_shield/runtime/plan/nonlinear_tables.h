@@ -27,6 +27,8 @@
     NUMBER(fit_bias) \
     NUMBER(novelty_bias) \
     NUMBER(rounding_bias)    /* for arithmetic in single precision */ \
+    COUNT(offset_count)      /* 0 if no sensor error is stated, and else the number of outputs */ \
+    ARRAY(offsets)           /* how far each reading may be shifted from the log's */ \
     ARRAY(low)               /* the limits on single outputs, cut to the range that the log speaks for */ \
     ARRAY(high) \
     ARRAY(input_rate) \

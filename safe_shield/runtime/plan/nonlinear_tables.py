@@ -5,6 +5,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.polytope import Polytope
+from safe_shield.models.plan.measured_errors import HEADROOM
 from safe_shield.models.plan.terms import MOST_FACTORS
 from safe_shield.proof.plan.closed_loop import disturbance_ranges
 from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate
@@ -82,6 +83,8 @@ def lay_out(certificate: NonlinearCertificate, limits: StateLimits, *, local: bo
         fit_bias=errors.fit_bias,
         novelty_bias=errors.novelty_bias,
         rounding_bias=0.0,
+        offset_count=p if certificate.offsets.any() else 0,
+        offsets=HEADROOM * certificate.offsets,  # The kernel takes their effect to first order only.
         low=box[0],
         high=box[1],
         input_rate=(np.floor if request.discrete else np.asarray)(request.rates()[moved])

@@ -33,6 +33,8 @@ def failure_rate(engine: PlanEngine[NonlinearCertificate], starts: Array, error_
     actions, codes = np.empty((runs, t.actions)), np.zeros((runs, 1), np.uint8)
     guard.start(np.hstack([states, t.zero[t.p :] + disturbances]), slice(None))
     was_covered, covered_steps, failures = np.zeros(runs, bool), 0, 0
+    # Each run has its own extreme offset of the sensors.
+    offsets = certificate.offsets * np.random.default_rng(1).choice([-1, 1], (runs, t.p))
     for step in range(_STEPS):
         switching = (rng.random(runs) < _SWITCH) | (step == 0)
         pushes[switching] = np.where(rng.random(pushes.shape) < 0.5, *corners)[switching]
@@ -40,7 +42,8 @@ def failure_rate(engine: PlanEngine[NonlinearCertificate], starts: Array, error_
         covered_steps += int(was_covered.sum())
         failures += int((was_covered & (codes[:, 0] & UNCERTIFIED > 0)).sum())
         points = model.regressors(guard.points(actions), t.n)
-        ahead = wrap(model.predict(points), periodic)
+        points[:, : t.p] = wrap(points[:, : t.p] - offsets, periodic)
+        ahead = wrap(model.predict(points) + offsets, periodic)
         bounds = errors.at(points, ahead, model.leverage(points))[0]
         ahead += rng.choice(error_shares, runs) * bounds @ errors.directions
         ahead = np.where(periodic, ahead, np.clip(ahead, *axes.trusted[:, : t.p]))

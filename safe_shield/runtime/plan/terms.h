@@ -104,6 +104,18 @@ static inline void predict(const Tables *t, Run *run, const real *point, int fir
     for (int i = 0; i < t->p; i++) next[i] = wrapped(t, i, next[i]);
 }
 
+/* What the sensors' offsets may add to the error of the last prediction along a direction, to first order. The error
+ * of an angle that comes as a pair also changes as it turns. */
+static inline real offset_bias(const Tables *t, const Run *run, const real *direction, const real *point, const real *next) {
+    real bias = 0;
+    for (int j = 0; j < t->offset_count; j++) {
+        const real turned = t->sines[j] < 0 ? 0 : t->unit[j] * wrapped(t, j, next[j] - point[j]);
+        const real miss = direction[j] - dot(direction, run->jacobian + j * t->n, t->p);
+        bias += t->offsets[j] * (fabs(miss) + fabs(turned * direction[j]));
+    }
+    return bias;
+}
+
 /* Writes the bounds on the error of the last prediction, and says whether the log speaks for it. */
 static inline int bound_errors(const Tables *t, Run *run, const real *point, const real *next) {
     const real leverage = sqrt(squared_length(t->whiten, run->terms, t->term_count));
@@ -117,7 +129,7 @@ static inline int bound_errors(const Tables *t, Run *run, const real *point, con
     for (int i = 0; i < t->p; i++) {
         const real share = t->lasting[i] * far * sqrt(far) + t->fit_bias * leverage + t->novelty_bias * (far - 1);
         run->noise[i] = t->bounds[t->nodes[3 * node + 1] * t->p + i];
-        run->bias[i] = run->noise[i] * share + t->rounding_bias;
+        run->bias[i] = run->noise[i] * share + t->rounding_bias + offset_bias(t, run, t->directions + i * t->n, point, next);
     }
     return leverage <= t->most_leverage;
 }
