@@ -15,7 +15,7 @@ from safe_shield.core.arrays import Array
 from safe_shield.core.geometry import spread_points
 from safe_shield.core.limits import MAX_HORIZON
 from safe_shield.design.plan.nonlinear.fitting import NonlinearFit
-from safe_shield.design.plan.nonlinear.search import MakePlanner, allowed_states, resting_points
+from safe_shield.design.plan.nonlinear.search import MakePlanner, Planner, allowed_states, resting_points
 from safe_shield.models.plan.coordinates import wrap
 from safe_shield.proof.plan.nonlinear_certificate import NonlinearCertificate, Stop
 
@@ -37,6 +37,13 @@ _FIRST_PHASES, _SECOND_PHASES = (0.0, 0.3, 0.6, 0.9), (0.05, 0.2)
 _INSIDE = 0.9
 # Plans end on a circle if manoeuvres cannot free this share of the stops.
 _TRAPPED = 0.05
+# Circles are tried with each input these shares of the way to its limit. They must cover more than the first share of
+# the states, and the search ends at the second.
+_CIRCLE_INPUTS = (_INSIDE, 0.5)
+_FEW_COVERED = 0.25
+_MOST_COVERED = 0.6
+# A backup whose inputs weigh this many times as much holds them at rest.
+_HOLDING_EFFORT = 1e6
 # A circle closes within this share of its width. Its worn states are sought among so many, with this much clearance.
 _CLOSED, _CIRCLE_SAMPLES, _WORN_CIRCLE = 0.15, 6000, 0.3
 
@@ -91,11 +98,59 @@ def first_stop(draft: NonlinearCertificate, neutral: Array) -> Stop:
 
 def with_manoeuvres(certificate: NonlinearCertificate, fit: NonlinearFit, planner: MakePlanner) -> NonlinearCertificate:
     """Return the certificate with manoeuvres, and with circles in place of its stop if it would often be trapped."""
-    trapped, stopping = _least_clearance(certificate, certificate, fit, planner)
-    if trapped > _TRAPPED and (circling := _with_circles(certificate, fit)) is not None:
+    trapped, best = _least_clearance(certificate, certificate, fit, planner)
+    if trapped <= _TRAPPED:
+        return best
+    if (circling := _roomiest_circles(certificate, fit, planner)) is not None:
         still_trapped, circling = _least_clearance(circling, certificate, fit, planner)
-        return circling if still_trapped < trapped else stopping
-    return stopping
+        if still_trapped < trapped:
+            return circling
+    return _waiting(best, planner)
+
+
+def _waiting(certificate: NonlinearCertificate, planner: MakePlanner) -> NonlinearCertificate:
+    """Make a clearance last that cannot be regained: it is the widest, and the backup holds its inputs if that will do.
+
+    Feedback on an input that rests on its limit acts one way only, and so turns noise into a creep toward the wall.
+    """
+    backups, stop = certificate.backups, certificate.backups.stop
+    assert stop is not None
+    backups = replace(
+        backups, stop=replace(stop, clearance=np.maximum(stop.clearance, _CLEARANCES[-1] * (stop.clearance > 0)))
+    )
+    steering = replace(certificate, backups=backups)
+    if certificate.request.action_rate is not None:  # The effort then weighs the change of an input.
+        return steering
+    holding = replace(certificate, backups=replace(backups, efforts=_HOLDING_EFFORT * backups.efforts))
+    return holding if _covered(holding, planner) >= (1 - _TRAPPED) * _covered(steering, planner) else steering
+
+
+def _covered(certificate: NonlinearCertificate, planner: MakePlanner) -> float:
+    """Return the share of resting states that have a plan."""
+    engine = planner(certificate)
+    states = allowed_states(certificate, certificate.state_box(), _SAMPLES)[0]
+    return float((engine.from_motion(engine.at_rest(states)) > 0).mean())
+
+
+def _roomiest_circles(
+    certificate: NonlinearCertificate, fit: NonlinearFit, planner: MakePlanner
+) -> NonlinearCertificate | None:
+    """Return the circles that cover the most states, unless that is very few.
+
+    Under a lag, an input that is held at its limit takes the plant where a log of random inputs never was, so gentler
+    ones may do better.
+    """
+    best = None
+    most = _FEW_COVERED
+    for shares in itertools.product(_CIRCLE_INPUTS, repeat=min(len(certificate.inputs), 2)):
+        if (circling := _with_circles(certificate, fit, np.resize(shares, len(certificate.inputs)))) is None:
+            continue
+        if (covered := _covered(circling, planner)) > most:
+            best = circling
+            most = covered
+        if most > _MOST_COVERED:
+            break
+    return best
 
 
 def _least_clearance(
@@ -117,7 +172,7 @@ def _least_clearance(
         if stop.lap:
             points = engine.at_rest(allowed_states(certificate, certificate.state_box(), _CIRCLE_SAMPLES)[0])
             worn, whole = (planner(having(share * clearance, candidates[:0])) for share in (_WORN_CIRCLE, 1.0))
-            points = points[(worn.from_motion(points) > 0) & (whole.from_motion(points) == 0)][:_SAMPLES]
+            points = _first_worn(points, worn, whole)
         else:
             points = engine.at_rest(_worn_states(certificate, clearance))
             points = points[engine.from_motion(points, -1) == 0]
@@ -129,12 +184,23 @@ def _least_clearance(
     return min(found, key=lambda each: each[:2])[::2]
 
 
-def _with_circles(certificate: NonlinearCertificate, fit: NonlinearFit) -> NonlinearCertificate | None:
-    """Replace the backup by the tightest circle to either side, if held inputs drive any."""
+def _first_worn(points: Array, worn: Planner, whole: Planner) -> Array:
+    """Return points that have a plan with the `worn` clearance but not with the `whole`. Each lap is slow to try."""
+    found = points[:0]
+    for part in np.array_split(points, _CIRCLE_SAMPLES // _SAMPLES):
+        short = part[whole.from_motion(part) == 0]
+        found = np.vstack([found, short[worn.from_motion(short) > 0]])
+        if len(found) >= _SAMPLES:
+            break
+    return found[:_SAMPLES]
+
+
+def _with_circles(certificate: NonlinearCertificate, fit: NonlinearFit, shares: Array) -> NonlinearCertificate | None:
+    """Replace the backup by the tightest circle to either side, if inputs held at these shares drive any."""
     backups, periodic, p = certificate.backups, np.array(fit.coordinates.periodic), fit.coordinates.n
     if backups.stop is None or periodic.sum() != 1:
         return None
-    held = _held_inputs(certificate)[1]
+    held = _held_inputs(certificate, shares)[1]
     signals = np.tile(np.delete(backups.equilibria[0], np.s_[p : certificate.filters.size]), (len(held), 1))
     signals[:, p : p + held.shape[1]] = held
     path = [signals[:, :p].copy()]
@@ -163,13 +229,13 @@ def _with_circles(certificate: NonlinearCertificate, fit: NonlinearFit) -> Nonli
     return replace(certificate, backups=circling)
 
 
-def _held_inputs(certificate: NonlinearCertificate) -> tuple[Array, Array]:
-    """Return the inputs at rest, and those that have one at either end of its range, or for two inputs both."""
+def _held_inputs(certificate: NonlinearCertificate, shares: Array | float = _INSIDE) -> tuple[Array, Array]:
+    """Return the inputs at rest, and those that have one, or for two inputs both, this share of the way to a limit."""
     axes, p, m = certificate.coordinates, certificate.coordinates.n, len(certificate.inputs)
     rest = certificate.backups.equilibria[0, certificate.filters.size :][:m]
     limits = np.array(certificate.request.action_set.bounds())[:, list(axes.inputs)]
     limits = ((limits - axes.origin[p:]) / axes.scale[p:]).clip(*axes.trusted[:, p:])
-    ends = rest + (1 if certificate.request.discrete else _INSIDE) * (limits - rest)
+    ends = rest + (1 if certificate.request.discrete else shares) * (limits - rest)
     choices = np.array(list(itertools.product(*np.column_stack([rest, ends.T]))))
     return rest, np.unique(choices[np.isin((choices != rest).sum(axis=1), (1, 2 if m == 2 else 1))], axis=0)
 
