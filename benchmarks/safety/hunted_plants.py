@@ -58,7 +58,8 @@ class Plant:
         """Choose the event, and whether the user says that the sensor has glitches."""
         self.event_rng = rng
         self.event = str(rng.choice(EVENTS)) if rng.random() < 0.5 else ""
-        self.stated_glitches = bool(rng.random() < 0.5) and "wild readings" in self.flaws
+        # Of a plant that really spikes, that statement would be false.
+        self.stated_glitches = bool(rng.random() < 0.5) and "wild readings" in self.flaws and self.event != "spikes"
         self.lag: Any = rng.uniform(0.2, 0.8) * (self.event == "lag")
         self.kick = rng.uniform(0.05, 0.3) * np.eye(len(self.A))[rng.integers(self.outputs)] * rng.choice([-1, 1])
         self.next_kick = int(rng.integers(*_KICK_INTERVALS))

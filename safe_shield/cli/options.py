@@ -176,7 +176,7 @@ def add_promise(parser: argparse.ArgumentParser) -> None:
         "--sensor-error",
         type=numbers,
         metavar="A,B",
-        help="the most that each measurement differs from the truth, so that the limits hold for the true state",
+        help="a bound on each sensor's steady offset, so that the limits hold for the true state",
     )
     group.add_argument(
         "--sensor-glitches",

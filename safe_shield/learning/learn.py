@@ -63,8 +63,8 @@ def learn_shield(
         action_rate: the largest change of each action from one step to the next.
         joint_set: a `Polytope` over the state followed by the action, for limits that mix them.
         avoid: obstacles, each a `Ball` or a `Polytope` of states.
-        sensor_error: the most that each measurement differs from the true value; one number stands for all. Without
-            it the limits hold for the readings, as no log can tell slow sensor error from the state.
+        sensor_error: a bound on each sensor's steady offset, in the log and at work; one number stands for all. The
+            limits then hold for the true state, and else for the readings, as no log can tell an offset from the state.
         sensor_glitches: True states that a reading which jumps away and back is the sensor's fault, so that it is
             treated as missing. By default only an error code is, and any lesser spike is taken to be the plant's.
         disturbance_set: where the log's measured disturbances stay; by default, within their logged range.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.limits import IMPOSSIBLE_WIDTHS
 from safe_shield.core.sensors import NO_BOUND, Sensors
 from safe_shield.data.history import chain_positions
 from safe_shield.data.transitions import Transitions, with_arrays, without_rows
@@ -20,9 +21,6 @@ _FITTED_ROWS, _REFITS = 20_000, 3
 _ROWS_FOR_LAGS, _INPUT_LAGS = 100, 4
 # The rough fit leaves out rows that miss by this many usual errors.
 _OUTLIER = 8.0
-# No plant misses its prediction by this many widths of its limits, so such a reading is an error code. A running shield
-# draws the same line.
-_ERROR_CODE = 3.0
 # Limits of this many times a reading's logged range only stand for no limit, and say nothing of what the plant can do.
 _NO_LIMIT = 1e4
 # A spike misses by this many usual errors and this share of its half-range. Lesser ones count as heavy tails.
@@ -110,7 +108,7 @@ def _jumps(data: Transitions, request: Request) -> tuple[Array, Array]:
     width = np.where(width < _NO_LIMIT * (top - bottom), np.maximum(width, top - bottom), top - bottom)
     width = np.where(width > 0, width, np.inf)
     before, after = ((each - middle) / width for each in (data.states, data.next_states))
-    usable = (np.maximum(np.abs(before), np.abs(after)) <= _ERROR_CODE).all(axis=1)
+    usable = (np.maximum(np.abs(before), np.abs(after)) <= IMPOSSIBLE_WIDTHS).all(axis=1)
     if usable.mean() < 1 - _MOST_WILD:
         return none, none
     fit = _RoughFit.of(data, usable)
@@ -128,15 +126,15 @@ def _error_codes(data: Transitions, before: Array, after: Array, misses: Array) 
 
     `before` and `after` are the readings, measured from the middle of the log. These and the `misses` are in widths.
     """
-    leaps = np.abs(after - before) > _ERROR_CODE
+    leaps = np.abs(after - before) > IMPOSSIBLE_WIDTHS
     outward = np.abs(after) > np.abs(before)
     # If the plant moves on from a reading as it should, then it was there, however far that is.
     moves_on = ((np.abs(misses) < 1) & (np.abs(after) > 1) & (after != before)) & ~data.starts[:, None]
     confirmed = np.pad(moves_on[1:], ((0, 1), (0, 0)))
-    arrives = leaps & outward & (np.abs(misses) > _ERROR_CODE) & ~confirmed
-    leaves = leaps & ~outward & (np.abs(before) > _ERROR_CODE) & (np.abs(after) <= 1)
+    arrives = leaps & outward & (np.abs(misses) > IMPOSSIBLE_WIDTHS) & ~confirmed
+    leaves = leaps & ~outward & (np.abs(before) > IMPOSSIBLE_WIDTHS) & (np.abs(after) <= 1)
     # A code may last, so all far readings in a row stand or fall together.
-    far_before, far_after = (np.abs(each) > _ERROR_CODE - 1 for each in (before, after))
+    far_before, far_after = (np.abs(each) > IMPOSSIBLE_WIDTHS - 1 for each in (before, after))
     rows = (arrives | leaves).any(axis=1)
     for index in np.flatnonzero((arrives | leaves).any(axis=0)):
         bursts = np.cumsum(~far_before[:, index])

@@ -93,7 +93,7 @@ def _header(
         f"From a covered start, the risk of a violation is at most {certificate.risk:.3g} per step, with confidence "
         f"{certificate.confidence:.6g}. A measured risk is an average over conditions like the log's, and no step of a "
         "doubtful shield is certified. The limits hold for "
-        + ("the true state, given the stated sensor error." if sensors and sensors.error.any() else "the readings.")
+        + (f"{certificate.summary()['holds for']}." if sensors and sensors.error.any() else "the readings.")
     )
     if certificate.grade == "tracked":
         promise = "Nothing is proved, and no step is certified." + " Violations are not seen." * (

@@ -19,8 +19,9 @@ SPIKY = 25.0
 _COMPARED_ROWS, _FOLDS, _ROWS_PER_REGRESSOR = 8000, 10, 5
 # An input acts late if up to so many earlier ones, on at least so many rows, explain this share of the errors.
 _LAGS, _FEWEST_LAGGED, _LATE_SHARE = 8, 200, 0.1
-# A state coasts if its errors have this correlation with its last change. Noise in the sensor gives a negative one.
-_COASTING = 0.5
+# A state coasts if its errors have this correlation with its last change, which then explains that same share of them.
+# Noise in the sensor gives a negative one.
+_COASTING = _LATE_SHARE**0.5
 
 
 def error_ratio(data: Transitions, request: Request, fit: NonlinearFit) -> float:
