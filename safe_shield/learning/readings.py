@@ -115,6 +115,9 @@ def _jumps(data: Transitions, request: Request) -> tuple[Array, Array]:
     misses = data.next_states - fit.predictions()
     codes = _error_codes(data, before, after, misses / width)
     gate = np.maximum(_SPIKE_ERRORS * fit.usual_error, _SPIKE_SHARE * width / 2)
+    for index in np.flatnonzero((np.abs(misses) > gate).any(axis=0)):  # An angle that wraps has not jumped.
+        if turn := wrapping_period(data.states[~codes, index], data.next_states[~codes, index]):
+            misses[:, index] -= turn * np.round(misses[:, index] / turn)
     suspects = np.flatnonzero((np.abs(misses) > gate).any(axis=1) & ~codes)
     if len(suspects) > _MOST_WILD * len(data):
         return codes, none

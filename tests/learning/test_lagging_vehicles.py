@@ -9,6 +9,7 @@ import safe_shield as ss
 from benchmarks.safety.hunted_plants import WheeledVehicle
 from safe_shield.design.plan.nonlinear.comparison import feels_past_inputs
 from safe_shield.design.plan.nonlinear.fitting import fit_without, survey
+from safe_shield.learning.readings import examine_readings
 from tests.support import DI, quiet_shield, shield_of
 
 
@@ -29,6 +30,7 @@ def test_a_lag_rules_out_a_model_without_memory(lags, is_car):
     data = plant.drive_about()[:1000]
     safe_set, action_set = plant.limits()
     request = replace(shield_of(DI).certificate.request, safe_set=safe_set, action_set=action_set)
+    assert examine_readings(data, request)[2] == ()  # A heading that wraps is no spike.
     assert feels_past_inputs(data, fit_without(survey(data, request))) == any(lags)
 
 
