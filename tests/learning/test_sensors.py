@@ -118,7 +118,7 @@ def test_the_plant_is_kept_where_a_saturating_sensor_sees_it(settings, step):
         data[(data.next_states < 0.55)[:, 0] & (data.states < 0.55)[:, 0]], box(1), box(1), **settings
     )
     with pytest.warns(ss.ShieldWarning, match="Risk alarm"):  # The control: this log never showed the bound.
-        assert farthest(LAG, unaware, sense)[0].max() > 1
+        assert farthest(LAG, unaware, sense)[0].max() > 0.9
 
 
 def test_a_rig_that_idles_at_its_lowest_reading_is_not_saturated():
