@@ -1,3 +1,5 @@
+import ast
+import graphlib
 import os
 import re
 import shutil
@@ -51,6 +53,31 @@ def test_imports_point_one_way():
 
 def test_what_the_promise_rests_on_imports_no_search():
     assert "design" not in imported_by("models") | imported_by("proof") | imported_by("runtime")
+
+
+def modules_imported_by(path):
+    """Return the files of the package that one imports, also for type checking alone."""
+    nodes = [node for node in ast.walk(ast.parse(path.read_text())) if isinstance(node, ast.ImportFrom)]
+    names = {name for node in nodes for name in (node.module, *(f"{node.module}.{each.name}" for each in node.names))}
+    return {file for name in names if (file := ROOT / f"{name.replace('.', '/')}.py").exists()}
+
+
+def test_no_files_of_the_run_time_import_each_other():
+    files = [
+        path
+        for package in ("runtime", "supervision", "wrappers")
+        for path in (ROOT / "safe_shield" / package).rglob("*.py")
+    ]
+    assert (
+        len(list(graphlib.TopologicalSorter({path: modules_imported_by(path) for path in files}).static_order())) > 50
+    )
+
+
+def test_the_ledger_knows_no_model_and_no_shield():
+    reached = [ROOT / "safe_shield" / "supervision" / "ledger.py"]
+    for path in reached:
+        reached += modules_imported_by(path) - set(reached)
+    assert {path.stem for path in reached if path.parent.name != "core"} == {"ledger", "constraints", "step", "codes"}
 
 
 def test_no_folder_is_crowded():

@@ -109,6 +109,8 @@ class Core:
     def observe(self, step: Step) -> Array:
         """Take what followed `act`, and return a vector with each step's code."""
         stage = self.stage
+        if not self.awaited:  # An `AlarmError` came in place of the action.
+            self.codes[...] = UNCERTIFIED
         check = self.ledger.measure(step, self.actions)
         stage.observe(step, check, self.actions, self.codes)
         codes = self.codes[:, 0]

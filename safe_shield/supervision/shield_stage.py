@@ -92,6 +92,7 @@ class ShieldStage(Stage):
         return self.guard.resume(self.shield.certificate.request.unwrap(states), past)
 
     def act(self, proposals: Array, out: Array, codes: Array, permitted: Array | None = None) -> None:
+        self.screen.alarmed = self.alarm.fired
         if permitted is None:
             self.screen.act(proposals, out, codes, self._options.mode)
         else:
@@ -123,14 +124,14 @@ class ShieldStage(Stage):
             elif self._evidence is not None:
                 explained = np.any([each for each in (self.saturated, self.excused) if each is not None], axis=0)
                 self._evidence.add(readings, planless & ~explained, codes[:, 0])
-        if self._options.fail_safe is not None:
-            self._undriven = matches(actions, self._options.fail_safe)
+        self._note_actions(actions)
         self.saturated = check.saturated
 
     def observe_run(self, states: Array, readings: Array, actions: Array) -> None:
         """Remember steps of a lone plant that the screen has taken as usual. `states` has one more row."""
         self.memory.add(states[:-1], actions, states[1:], None)
         self.stored_at_alarm = self.memory.added
+        self._note_actions(actions[-1:])
         if self._evidence is not None:
             self._evidence.add_usual(readings)
             self._evidence.flush()
@@ -213,6 +214,10 @@ class ShieldStage(Stage):
         self.promises = certificate.grade in ("proved", "measured")
         self.tracks = certificate.grade == "tracked"
         self._count_evidence()
+
+    def _note_actions(self, actions: Array) -> None:
+        if self._options.fail_safe is not None:
+            self._undriven = matches(actions, self._options.fail_safe)
 
     def _count_evidence(self) -> None:
         measured = self.shield.certificate.grade == "measured"

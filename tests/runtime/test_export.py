@@ -12,6 +12,7 @@ from benchmarks.cost import board
 from benchmarks.cost.exported import STRICT, run_both
 from safe_shield.cli.main import main
 from tests.critic.sled import SPEED, Sled, push
+from tests.firmware import Firmware
 from tests.support import (
     DI,
     ROOT,
@@ -118,6 +119,31 @@ def test_single_precision_has_no_double_in_it(name, tmp_path):
     case(name)[0].export_c(tmp_path, single=True)
     assert "const float *measurement" in (tmp_path / "shield.h").read_text()
     assert passes_its_vectors(tmp_path)
+
+
+def test_single_precision_secures_its_backup_before_it_spends_its_budget(tmp_path):
+    A, B = np.array([[1, 0.01], [0, 1]]), np.array([[5e-5], [0.01]])
+    shield = quiet_shield(ss.LinearModel(A, B), box(1, 1), box(1), noise=ss.Gaussian(1e-8), method="plan")
+    firmware = Firmware(shield, tmp_path, single=True)
+    for speed in (0.3, 0.6, 0.95):
+        places = np.linspace(0, 1, 500)
+        state = np.array([places[shield.covers(np.column_stack([places, 0 * places + speed]))].max(), speed])
+        firmware.reset()
+        for _ in range(200):
+            decision = firmware.step(state, [1.0])
+            state = A @ state + B @ decision.action
+            assert (decision.certified, np.abs(state).max() < 1) == (True, True)
+
+
+@pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
+def test_an_exported_critic_counts_violations_of_its_polytope_and_sounds_the_alarm(tmp_path):
+    env = ss.SafeShieldWrapper(Sled(), limits=[box(np.inf, 1), "terminated"], seed=0)
+    env.reset()
+    firmware, loop = Firmware(env.shield, tmp_path, fail_safe=0), ss.ShieldLoop(env.shield, fail_safe=0)
+    for step in range(100):
+        found, expected = (each.step([0.0, 0.5 + 0.1 * step], [1.0]) for each in (firmware, loop))
+        assert found.action == pytest.approx(expected.action, abs=1e-5)
+    assert (firmware.counts()[::3], loop.risk_report().violations, found.action) == ((94, True), 94, 0)
 
 
 def test_several_shields_link_into_one_program(tmp_path):
