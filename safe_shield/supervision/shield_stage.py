@@ -47,9 +47,8 @@ class ShieldStage(Stage):
         self.stored_at_alarm = 0
         self.saturated: Array | None = None
         self._width = shield.safe_set.dim + len(shield.certificate.disturbance_names)
-        self._undriven = np.ones(
-            options.count, bool
-        )  # Whether the plant has just started, or got the fail-safe action.
+        # Whether the plant has just started, or got the fail-safe action.
+        self._undriven = np.ones(options.count, bool)
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         """A kernel's tables may be those of an earlier release, so the guard is built anew."""
