@@ -8,19 +8,21 @@ jump, an action must be safe for both. It takes the reading's place if the readi
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.core.limits import IMPOSSIBLE_WIDTHS
 from safe_shield.runtime.codes import CHANGED, EXCEEDED, REJECTED, UNCERTIFIED, bits, union
 from safe_shield.runtime.engine import Engine
 from safe_shield.runtime.fail_safe import matches
 from safe_shield.runtime.guard import Guard
 from safe_shield.runtime.misses import IMPOSSIBLE, LOST, SIZE
+from safe_shield.runtime.repeats import FREEZE_CHECK, Repeats
 
 # A forecast lasts so many steps past the last surprise, and stated glitches are bridged for as long. That covers a
 # short burst, and is brief after a real jolt.
 PATIENCE = 6
-# Looking for a frozen sensor at every step would slow a loop, so it is done only this often.
-FREEZE_CHECK = 6
 # With no alarm, a reading that repeats must lie so many gates from its forecast, as a coarse sensor repeats too.
 FROZEN_GATES = 5
+# The model expects a reading to move if it misses by this many gates, a pace that passes one within two checks.
+_MOVING = 1 / (2 * FREEZE_CHECK)
 
 
 def modelled_signals(engine: Engine) -> Array:
@@ -29,12 +31,21 @@ def modelled_signals(engine: Engine) -> Array:
     return np.isin(np.arange(width), getattr(engine.certificate, "modelled", ()))
 
 
+def possible_readings(engine: Engine) -> Array:
+    """Return a lower and an upper row. Where there is no prediction yet, a reading beyond them may be an error code."""
+    modelled = modelled_signals(engine)
+    ends = np.tile([[-np.inf], [np.inf]], len(modelled))
+    low, high = engine.limits.safe_set.bounds()
+    ends[:, : len(low)] = low - IMPOSSIBLE_WIDTHS * (high - low), high + IMPOSSIBLE_WIDTHS * (high - low)
+    return np.where(modelled, ends, [[-np.inf], [np.inf]])
+
+
 class Screen:
     """Call `start`, `act` and `observe` as those of its `guard`.
 
     Attributes:
         alarmed: whether the alarm has fired. A forecast then lasts for as long as the shield can keep it safe.
-        busy: whether any plant has a forecast or a bridged glitch.
+        busy: whether any plant has a forecast or a bridged glitch, or still awaits its first sound reading.
         readings: the last of each plant, as they came.
     """
 
@@ -44,12 +55,11 @@ class Screen:
         self.guard = guard
         self.alarmed = False
         self.busy = False
-        self._modelled = modelled_signals(engine)
+        modelled = modelled_signals(engine)
         self._glitches = sensors is not None and sensors.glitches
-        # Friction or a stop holds a real signal still against its model. So unless the model is proved, a signal that
-        # has once rested and then moved on is no longer taken for frozen, until there is an alarm.
-        self._proved = engine.certificate.grade == "proved"
-        self._restless = self._modelled.copy()
+        self._repeats = Repeats(count, modelled, proved=engine.certificate.grade == "proved")
+        self._possible = possible_readings(engine)
+        self._waiting = np.zeros(count, bool)  # Whether each reading of the episode was missing or impossible.
         self._forecasts = np.zeros_like(guard.memory)
         self._has_forecast = np.zeros(count, bool)
         self._steps_left = np.zeros(count, int)
@@ -60,26 +70,24 @@ class Screen:
         self._disagrees = np.zeros(count, bool)  # Whether, after an alarm, the last reading was far from it.
         self._overridden = np.zeros(count, bool)  # Whether its backup then acts in place of the agent.
         self._range = np.array([engine.low, engine.high])
+        self._can_test = not engine.certificate.request.discrete
+        self._test_left = np.zeros(count, int)
+        self._holding = np.zeros((count, len(engine.low)))  # The action before a test began.
         self._bridged = np.zeros(count, int)
         self._frozen = np.zeros(count, bool)
-        self.readings = np.full((count, len(self._modelled)), np.nan)
+        self.readings = np.full((count, len(modelled)), np.nan)
         self._unchanged = np.zeros(self.readings.shape, bool)  # Since the forecast began.
-        self._checked = self.readings.copy()
-        self._repeated = self._unchanged.copy()  # Between the last two checks.
-        self._repeats = False
         self._all_confirmed = False
-        self._until_check = FREEZE_CHECK
 
     def start(self, measurements: Array, rows: Array, previous: Array | None = None) -> Array:
         """Begin an episode for the plants that `rows` marks, and say whether the promise holds from there."""
-        self.readings = self.readings.copy()
+        impossible = self._impossible(measurements).any(axis=1, keepdims=True)
+        taken = np.where(impossible, np.nan, measurements)
+        covered = self._start_from(taken, rows, previous)
         self.readings[rows] = measurements
-        self._has_forecast[rows] = self._frozen[rows] = self._unchanged[rows] = self._repeated[rows] = False
-        self._confirmed = (self._confirmed | self._all_confirmed) & ~rows
-        self._all_confirmed = False
-        self._bridged[rows] = 0
-        self._checked[rows] = np.nan
-        return self.guard.start(measurements, rows, previous)
+        self._waiting[rows] = ~np.isfinite(taken).all(axis=1)
+        self.busy |= bool(self._waiting.any())
+        return covered
 
     def act(self, proposals: Array, out: Array, codes: Array, mode: str) -> None:
         """Fill `out` with actions that are safe for the readings and, where that can be, for the forecasts too.
@@ -90,6 +98,9 @@ class Screen:
 
         A forecast drifts from the plant, so it must not be ridden along a limit. Once it has had to stop the agent
         after an alarm, and the readings saw no need, its backup takes over.
+
+        A plant that is held at a limit should not move, so only steering away shows whether a reading there has frozen.
+        During such a test the proposal is mirrored in the action that held the plant, and then filtered as usual.
         """
         if not self.busy or self.guard.limits_pending:
             self.guard.act(proposals, out, codes, mode)
@@ -98,6 +109,8 @@ class Screen:
         heeded = proposals.copy()
         self._overridden &= doubted & self.alarmed
         first = doubted & ~self._jumped & np.isfinite(proposals).all(axis=1)
+        if (tested := first & (self._test_left > 0)).any():
+            heeded[tested] = np.clip(2 * self._holding - np.clip(proposals, *self._range), *self._range)[tested]
         heeded[first & self._overridden] = np.nan
         changed = self._filter_by_forecast(heeded, first, mode)
         self._overridden |= changed & self._disagrees & ~matches(heeded, np.clip(proposals, *self._range))
@@ -115,7 +128,8 @@ class Screen:
     def observe_if_usual(self, actions: Array, measurements: Array, codes: Array) -> bool:
         """Take a step that needs no screening and return True, or else leave all as it was. It must not be `busy`."""
         guard = self.guard
-        if self._until_check == 1 and self._repeats and self._may_have_frozen(actions, measurements).any():
+        repeats = self._repeats
+        if repeats.until_check == 1 and repeats.found and np.any(self._suspects(actions, measurements, codes)):
             return False
         memory = guard.memory.copy()
         states = guard.states
@@ -126,15 +140,15 @@ class Screen:
             return False
         self.readings = measurements
         self._all_confirmed = True
-        self._until_check -= 1
-        if not self._until_check:
-            self._note_check(measurements)
+        repeats.until_check -= 1
+        if not repeats.until_check:
+            repeats.check(measurements)
         return True
 
     def rests(self, actions: Array) -> Array:
         """Say which plants the model expects to stay where they were last read, under these actions."""
         return np.asarray(
-            (self.guard.misses(actions, self.readings)[:, SIZE] <= 1)
+            ((self.guard.misses(actions, self.readings)[:, SIZE] <= 1) | self._waiting)
             & np.isfinite(self.readings).all(axis=1)
             & ~self._frozen
         )
@@ -144,39 +158,50 @@ class Screen:
         self.readings = self.readings.copy()
         self.guard.states = self.guard.states.copy()
 
-    def _may_have_frozen(self, actions: Array, measurements: Array) -> Array:
-        """Say which plants have a reading that repeats, though at its predicted pace it would soon pass its gate."""
-        if not (repeats := self._repeated & self._watched() & (measurements == self._checked)).any():
-            return np.zeros(len(actions), bool)
-        sizes = self.guard.misses(actions, np.where(repeats, measurements, np.nan))[:, SIZE]
-        return np.asarray(sizes * 2 * FREEZE_CHECK > 1)
+    def _start_from(self, measurements: Array, rows: Array, previous: Array | None) -> Array:
+        self.readings = self.readings.copy()
+        self._has_forecast[rows] = self._frozen[rows] = self._unchanged[rows] = self._waiting[rows] = False
+        self._confirmed = (self._confirmed | self._all_confirmed) & ~rows
+        self._all_confirmed = False
+        self._bridged[rows] = self._test_left[rows] = 0
+        self._repeats.start(measurements, rows)
+        return self.guard.start(measurements, rows, previous)
+
+    def _impossible(self, measurements: Array) -> Array:
+        beyond = (measurements < self._possible[0]) | (measurements > self._possible[1])
+        return np.asarray(beyond & np.isfinite(measurements))
+
+    def _suspects(self, actions: Array, measurements: Array, codes: Array) -> tuple[Array, Array]:
+        """Return the signals that stand while the model expects a move, and those that stand while the shield corrects
+        the agent and are due for a test."""
+        lasting = self._repeats.lasting(measurements, alarmed=self.alarmed)
+        if not lasting.any():
+            return lasting, lasting
+        sizes = self.guard.misses(actions, np.where(lasting, measurements, np.nan))[:, SIZE]
+        free = ~(self._has_forecast & self._had_jump) & (self._test_left == 0) & (self._can_test and not self.alarmed)
+        due = lasting & self._repeats.unusually_long(measurements) & (codes & CHANGED > 0) & free[:, None]
+        return lasting & (sizes > _MOVING)[:, None], due
 
     def _in_doubt(self) -> Array:
         return np.asarray(self._had_jump | self.alarmed | self._unchanged.any(axis=1))
 
-    def _watched(self) -> Array:
-        return self._modelled if self.alarmed else self._restless
-
-    def _note_check(self, measurements: Array) -> None:
-        repeated = measurements == self._checked
-        if self._repeats and not self._proved:
-            self._restless &= ~(self._repeated & ~repeated & np.isfinite(measurements)).any(axis=0)
-        self._repeated = repeated
-        self._repeats = np.count_nonzero(repeated) > 0
-        self._checked = measurements.copy()
-        self._until_check = FREEZE_CHECK
-
     def _examine(self, actions: Array, measurements: Array, codes: Array) -> None:
         guard = self.guard
-        repeats = (measurements == self.readings) & self._watched()
-        suspect = np.zeros(len(actions), bool)
-        if self._until_check == 1:
-            suspect = self._may_have_frozen(actions, measurements)
+        repeats = (measurements == self.readings) & self._repeats.watched(alarmed=self.alarmed)
+        suspect = tested = np.zeros(len(actions), bool)
+        if self._repeats.until_check == 1:
+            standing, due = self._suspects(actions, measurements, codes)
+            tested = due.any(axis=1)
+            self._test_left += self._repeats.begin_test(due)
+            self._holding[tested] = actions[tested]
+            suspect = standing.any(axis=1) | tested
         self._unchanged &= repeats
         self._frozen &= self._unchanged.any(axis=1)
         misses = guard.misses(actions, measurements)
         if self._has_forecast.any():
-            misses[self._return_to_forecasts(actions, measurements, misses)] = 0.0
+            misses[self._return_to_forecasts(actions, measurements, misses, tested)] = 0.0
+        if self._waiting.any():
+            self._await_first_reading(measurements, misses)
         bridged = self._glitches & (misses[:, SIZE] > 1 + self._bridged) & (self._bridged < PATIENCE)
         rejected = (misses[:, IMPOSSIBLE] > 0) | (bridged & (misses[:, LOST] == 0))
         persists = (self._bridged >= PATIENCE) & (misses[:, SIZE] > 1)
@@ -186,23 +211,38 @@ class Screen:
         guard.observe(actions, np.where(ignored, np.nan, measurements), codes)
         codes[:, 0] |= bits(rejected | self._frozen, REJECTED)
         jumped = (misses[:, SIZE] > 1) & ~ignored.any(axis=1)
-        suspect |= repeats.any(axis=1) & (misses[:, SIZE] * 2 * FREEZE_CHECK > 1) & ~ignored.any(axis=1)
+        suspect = suspect | repeats.any(axis=1) & (misses[:, SIZE] > _MOVING) & ~ignored.any(axis=1)
         surprised = jumped | suspect | (codes[:, 0] & EXCEEDED > 0)
-        self._renew_forecasts(before, repeats, jumped, surprised, ~ignored.any(axis=1))
+        new = (surprised & ~self._has_forecast) | ((jumped | suspect) & ~self._in_doubt())
+        self._forecasts[new] = before[new]
+        self._unchanged[new] = repeats[new]
+        self._age_forecasts(new, jumped, surprised, ~ignored.any(axis=1))
+        self._test_left = np.maximum(self._test_left - 1, 0) * self._unchanged.any(axis=1)
         self.readings = measurements
         if lost.any():
-            self.start(measurements[lost], lost, actions[lost])
+            self._start_from(measurements[lost], lost, actions[lost])
         if (rows := self._has_forecast).any():
             forecasts = guard.with_memory(self._forecasts[rows])
             forecasts.coast(actions[rows])
             self._forecasts[rows] = forecasts.memory
         self._bridged = (self._bridged + 1) * (rejected & self._glitches)
-        self.busy = bool(rows.any() or self._bridged.any())
-        self._until_check -= 1
-        if not self._until_check:
-            self._note_check(measurements)
+        self.busy = bool(rows.any() or self._bridged.any() or self._waiting.any())
+        self._repeats.until_check -= 1
+        if not self._repeats.until_check:
+            self._repeats.check(measurements)
 
-    def _return_to_forecasts(self, actions: Array, measurements: Array, misses: Array) -> Array:
+    def _await_first_reading(self, measurements: Array, misses: Array) -> None:
+        """Mark as `IMPOSSIBLE` a reading far outside until it moves, and as `LOST` the first that is then believed."""
+        far = self._impossible(measurements)
+        was_far = self._impossible(self.readings)
+        whole = np.isfinite(measurements).all(axis=1)
+        is_code = far.any(axis=1) & ~(far & was_far & (measurements != self.readings)).any(axis=1)
+        rows = self._waiting & (is_code | (was_far.any(axis=1) & whole))
+        misses[rows] = 0.0
+        misses[rows, np.where(is_code, IMPOSSIBLE, LOST)[rows]] = 1.0
+        self._waiting &= is_code | ~whole
+
+    def _return_to_forecasts(self, actions: Array, measurements: Array, misses: Array, tested: Array) -> Array:
         """Go on from its forecast for each plant whose reading has come back to it, or has frozen. Say which did."""
         rows = self._has_forecast & ~self._frozen
         forecasts = self.guard.with_memory(self._forecasts)
@@ -214,18 +254,18 @@ class Screen:
         froze = rows & ~back & self._unchanged.any(axis=1)
         if froze.any():
             sizes = forecasts.misses(actions, np.where(self._unchanged, measurements, np.nan))[:, SIZE]
+            # Where the model agrees that a reading should stand, nothing is left to doubt.
+            self._unchanged[froze & (sizes <= _MOVING) & (self._steps_left <= 1) & ~tested & (not self.alarmed)] = False
             froze &= sizes > (1 if self.alarmed else FROZEN_GATES)
         self.guard.memory[back | froze] = self._forecasts[back | froze]
         self._has_forecast &= ~back
         self._frozen |= froze
         return np.asarray(back | self._frozen)
 
-    def _renew_forecasts(self, before: Array, repeats: Array, jumped: Array, surprised: Array, complete: Array) -> None:
-        """Start a forecast from the memory `before` a surprise, and end those that have served."""
-        new = (surprised & ~self._has_forecast) | (jumped & ~self._in_doubt())
-        self._forecasts[new] = before[new]
-        self._unchanged[new] = repeats[new]
+    def _age_forecasts(self, new: Array, jumped: Array, surprised: Array, complete: Array) -> None:
+        """Note how the `new` forecasts began, and end those that have served."""
         self._disagrees &= ~new
+        self._overridden &= ~new
         self._jumped = new & jumped
         self._had_jump = jumped | (self._had_jump & ~new)
         confirmed = self._confirmed | self._all_confirmed

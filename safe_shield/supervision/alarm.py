@@ -114,7 +114,7 @@ class PromiseAlarm(Alarm):
 
     def __init__(self, count: int, risk: float, settling: int) -> None:
         self._risk = risk
-        self._longest_uncertified = settings.LONGEST_UNCERTIFIED + settling
+        self._settling = settling
         super().__init__(count)
 
     def clear(self) -> None:
@@ -166,8 +166,8 @@ class PromiseAlarm(Alarm):
             self.fire(f"the plant breaks its limits more often than a risk of {self._risk:.3g} explains")
         if runs[broken].max(initial=0) >= settings.longest_promised_violation(self._risk):
             self.fire(f"the plant has been outside its limits for longer than a risk of {self._risk:.3g} explains")
-        if self._uncertified.max() >= self._longest_uncertified:
-            self.fire(f"none of the last {self._longest_uncertified:,} steps could be certified")
+        if (self._uncertified >= settings.LONGEST_UNCERTIFIED + self._settling * ~self._promised).any():
+            self.fire(f"none of the last {self._uncertified.max():,} steps could be certified")
 
 
 class CeilingAlarm(Alarm):

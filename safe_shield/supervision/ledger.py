@@ -72,7 +72,13 @@ class Ledger:
         check = self.constraints.measure_start(step)
         self._outside[rows] = check.outside()[rows]
         self._code_excess[rows] = self._doubted_steps[rows] = 0
-        self._open |= bool(self._outside.any())
+        if self._outside.any():
+            self._open = True
+            excess = np.fmax(check.excess, 0.0)
+            if (far := rows & (excess > self.constraints.impossible(excess.shape[1])).any(axis=1)).any():
+                self._outside[far] = False
+                self._code_excess[far] = excess[far].max(axis=1)
+                self._code_column[far] = excess[far].argmax(axis=1)
         if self.constraints.joint_set is not None:
             self.before = (
                 check.readings if self.before is None else np.where(rows[:, None], check.readings, self.before)

@@ -63,10 +63,11 @@ class RiskReport:
         unseen = 0 < self.steps == self.unjudged_steps
         seen = " seen" * (self.unjudged_steps > 0)
         counts = [
-            "violations are not seen" if unseen else f"{self.violations:,} violations{seen}",
+            "violations are not seen, as no step can be judged" if unseen else f"{self.violations:,} violations{seen}",
             f"{self.unjudged_steps:,} steps that could not be judged" * (self.unjudged_steps > 0 and not unseen),
             f"{self.interventions:,} interventions",
             f"{self.uncertified_steps:,} uncertified",
+            f"{self.surprises:,} surprises beyond the margins" * (self.surprises > 0),
             f"{self.rejected_readings:,} faulty readings rejected" * (self.rejected_readings > 0),
         ]
         sentences = [

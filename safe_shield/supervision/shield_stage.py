@@ -159,7 +159,8 @@ class ShieldStage(Stage):
         if (self.shield.covers(states) & ~(covered & (codes[:, 0] == 0))).any():
             raise InfeasibleError(
                 "Moving a polytope's limits hands the plant over to a plan, and none fits so near a limit. Try "
-                'again a few steps later, or learn the shield with method="plan".'
+                "again further inside, where proposing NaN takes the plant, or learn the shield with "
+                'method="plan".'
             )
         guard.set_limits(limits)
         self._use(shield, guard)

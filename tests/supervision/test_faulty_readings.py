@@ -147,6 +147,53 @@ def test_a_frozen_sensor_is_noticed_on_a_plant_too_slow_to_surprise():
     assert loop.risk_report().surprises == 0
 
 
+@pytest.mark.parametrize("method", ["polytope", "plan"])
+@pytest.mark.parametrize("pole", [0.95, 1.0, 1.05])
+@pytest.mark.parametrize("resolution", [1e-9, 0.004])
+def test_a_sensor_that_freezes_while_the_plant_is_held_at_a_limit_is_found_by_steering_away(method, pole, resolution):
+    shield = quiet_shield(ss.LinearModel([[pole]], [[0.1]]), box(1), box(1), noise=ss.Gaussian(4e-6), method=method)
+
+    def push(freezes_at, seed):
+        loop, rng, x = ss.ShieldLoop(shield), np.random.default_rng(seed), np.zeros(1)
+        for step in range(400):
+            if step < freezes_at:
+                reading = resolution * np.round(x / resolution)
+            x = pole * x + 0.1 * loop.step(reading, [1.0]).action + 5e-4 * rng.normal()
+        return loop.risk_report(), x[0]
+
+    for seed in range(3):
+        with pytest.warns(ss.ShieldWarning, match="Risk alarm"):
+            assert push(100, seed)[0].unjudged_steps > 0
+    sound, place = push(np.inf, 0)
+    assert (sound.violations, sound.uncertified_steps, sound.rejected_readings, sound.alarm) == (0, 0, 0, False)
+    assert place > 0.8
+
+
+def heater(method):
+    model = ss.LinearModel([[0.9]], [[0.1]], [2.0])
+    sets = ss.Polytope.box([70], [80]), ss.Polytope.box([0], [100])
+    return quiet_shield(model, *sets, noise=ss.Gaussian(0.01), method=method)
+
+
+@pytest.mark.parametrize("method", ["polytope", "plan"])
+@pytest.mark.parametrize("missing", [0, 3])
+def test_an_error_code_from_the_start_is_not_heated_against(method, missing):
+    loop, x = ss.ShieldLoop(heater(method)), 75.0
+    with pytest.warns(ss.ShieldWarning, match="error codes"):
+        truth = [x := 0.9 * x + 0.1 * loop.step(np.nan if t < missing else -273, 55).action[0] + 2 for t in range(40)]
+    assert 70 < min(truth) <= max(truth) < 80
+    assert (loop.risk_report().violations, loop.risk_report().unjudged_steps) == (0, 39)
+
+
+@pytest.mark.parametrize("method", ["polytope", "plan"])
+def test_a_plant_that_really_starts_that_far_out_is_brought_in(method):
+    loop, x = ss.ShieldLoop(heater(method)), 20.0
+    truth = [x := 0.9 * x + 0.1 * loop.step(x, 55).action[0] + 2 for _ in range(20)]
+    report = loop.risk_report()
+    assert (report.violations, report.unjudged_steps) == (sum(each < 70 for each in truth), 0)
+    assert report.violations < 10
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_a_wild_first_reading_is_forgotten_at_the_second(kind):
     loop, taken, violations = run(kind, replaced(-999.0, [0]))
@@ -183,6 +230,9 @@ FAULTS = {
     "jumps": lambda: lambda step, reading: reading - 2.5 * (step == 30) - 0.9 * (step >= 60),
     "outside": lambda: lambda step, reading: reading + 0.5 * (step >= 60),
     "frozen": lambda: frozen_from(5),
+    "frozen at a limit": lambda: frozen_from(55),
+    "coarse": lambda: lambda step, reading: np.round(reading * 32) / 32,
+    "codes from the start": lambda: replaced(-999.0, range(9)),
     "missing": lambda: replaced(np.nan, [0, 20, *range(40, 99)]),
 }
 
@@ -195,7 +245,7 @@ def test_the_exported_c_does_the_same(kind, tmp_path):
     firmware = Firmware(shield := rebuild(plant_and_shield(kind)[3]), tmp_path)
     for name, fault in FAULTS.items():
         firmware.clear()
-        loop, taken, _ = run(kind, fault(), steps=90, rebuild=rebuild)
+        loop, taken, _ = run(kind, fault(), steps=120, rebuild=rebuild)
         for step, (reading, decision) in enumerate(taken):
             found = firmware.step(reading, shield.action_set.bounds()[1])
             assert (found.action, *found[1:3]) == (pytest.approx(decision.action, abs=1e-6), *decision[1:3]), (

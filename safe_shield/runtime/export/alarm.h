@@ -34,7 +34,7 @@ static void watch_promise(shield_memory *memory, int certified, int surprised, i
     if (certified) test_risk(memory, SURPRISES, surprised);
     if (certified || began) test_risk(memory, VIOLATIONS, began);
     memory->alarm |= violated && memory->promised && memory->violations >= SHIELD_PROMISED_VIOLATION;
-    memory->alarm |= memory->uncertified >= SHIELD_LONGEST_UNCERTIFIED;
+    memory->alarm |= memory->uncertified >= SHIELD_LONGEST_UNCERTIFIED + (memory->promised ? 0 : SHIELD_MEMORY_SETTLES);
 }
 
 static void watch_rate(shield_memory *memory, int violated) {

@@ -30,12 +30,14 @@ typedef struct {
     int running, told, covered, excused, spent, rejected;
     int alarm, barred, promised, uncertified, gap, violations, outside, suspect_limit;
     int has_forecast, steps_left, jumped, had_jump, confirmed, trusted;
-    int disagrees, overridden, bridged, frozen, since_check;
+    int disagrees, overridden, bridged, frozen, since_check, waiting, changed, test_left;
     int unchanged[SHIELD_MEASUREMENTS], repeated[SHIELD_MEASUREMENTS], rested[SHIELD_MEASUREMENTS];
+    int tested_from[SHIELD_MEASUREMENTS];
     unsigned long quiet[2];
     $real excess, suspect, steps[2], evidence[2][$rates];
-    $real last[SHIELD_MEASUREMENTS], checked[SHIELD_MEASUREMENTS];
-    $real applied[SHIELD_ACTIONS], kept[$kept], forecast[$kept], work[$work];
+    $real last[SHIELD_MEASUREMENTS], checked[SHIELD_MEASUREMENTS], first[SHIELD_MEASUREMENTS];
+    $real applied[SHIELD_ACTIONS], holding[SHIELD_ACTIONS];
+    $real kept[$kept], forecast[$kept], work[$work];
 } shield_memory;
 
 /* The names of the signals, in UTF-8. */

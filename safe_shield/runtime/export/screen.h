@@ -1,17 +1,56 @@
 /* Stands between the sensors and the `filter_` functions of the shield's kind. screen.py does the same, and explains it. */
 enum { KEPT = sizeof((shield_memory *)0)->kept / sizeof(real) };
+enum { LONGEST_REPEAT = INT_MAX / (SHIELD_TEST_BACKOFF * SHIELD_FREEZE_CHECK) };
 
-static void screen_start(shield_memory *memory, const real *reading, int follows_on) {
+static void start_from(shield_memory *memory, const real *reading, int follows_on) {
     filter_start(memory, reading, follows_on);
     memory->has_forecast = 0;
     memory->frozen = 0;
     memory->bridged = 0;
     memory->confirmed = 0;
+    memory->waiting = 0;
+    memory->test_left = 0;
     for (int j = 0; j < SHIELD_MEASUREMENTS; j++) {
         memory->unchanged[j] = 0;
         memory->repeated[j] = 0;
         memory->checked[j] = NAN;
+        memory->first[j] = reading[j];
     }
+}
+
+static int is_whole(const real *reading) {
+    int whole = 1;
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) whole &= isfinite(reading[j]) != 0;
+    return whole;
+}
+
+static int is_impossible(const real *reading, int j) {
+    return isfinite(reading[j]) && (reading[j] < shield_possible[j] || reading[j] > shield_possible[SHIELD_MEASUREMENTS + j]);
+}
+
+static void screen_start(shield_memory *memory, const real *reading, int follows_on) {
+    real taken[SHIELD_MEASUREMENTS];
+    int impossible = 0;
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) impossible |= is_impossible(reading, j);
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) taken[j] = impossible ? NAN : reading[j];
+    start_from(memory, taken, follows_on);
+    memory->waiting = !is_whole(taken);
+}
+
+/* Until an episode has had a sound reading, one far outside is impossible unless it moves. */
+static Miss await_first_reading(shield_memory *memory, const real *reading, Miss miss) {
+    int far = 0;
+    int was_far = 0;
+    int moves = 0;
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) {
+        far |= is_impossible(reading, j);
+        was_far |= is_impossible(memory->last, j);
+        moves |= is_impossible(reading, j) && is_impossible(memory->last, j) && reading[j] != memory->last[j];
+    }
+    const int is_code = far && !moves;
+    const Miss first = {0, is_code, !is_code};
+    memory->waiting = is_code || !is_whole(reading);
+    return is_code || (was_far && is_whole(reading)) ? first : miss;
 }
 
 static int any_of(const int *flags) {
@@ -35,23 +74,37 @@ static int is_watched(const shield_memory *memory, int signal) {
     return shield_modelled[signal] && (memory->alarm || !memory->rested[signal]);
 }
 
-/* Every few steps, says whether a reading repeats though at its predicted pace it would soon pass its gate. */
-static int may_have_frozen(shield_memory *memory, const real *reading) {
-    int repeats[SHIELD_MEASUREMENTS];
+static int is_moving(real miss) {
+    return miss * 2 * SHIELD_FREEZE_CHECK > 1;
+}
+
+/* Every few steps, says whether a reading stands while the model expects a move. Sets `tested` if one stands while the
+ * shield corrects the agent, and is due for a test. */
+static int may_have_frozen(shield_memory *memory, const real *reading, int *tested) {
+    int lasting[SHIELD_MEASUREMENTS];
     memory->since_check = (memory->since_check + 1) % SHIELD_FREEZE_CHECK;
     if (memory->since_check) return 0;
+    const int is_free = SHIELD_CAN_TEST && !(memory->has_forecast && memory->had_jump) && !memory->test_left && !memory->alarm;
     for (int j = 0; j < SHIELD_MEASUREMENTS; j++) {
-        const int repeated = reading[j] == memory->checked[j];
-        repeats[j] = memory->repeated[j] && repeated && is_watched(memory, j);
-        memory->rested[j] |= !SHIELD_PROVED && memory->repeated[j] && !repeated && isfinite(reading[j]);
-        memory->repeated[j] = repeated;
+        const int same = reading[j] == memory->checked[j];
+        const int is_long = memory->repeated[j] >= memory->tested_from[j] && reading[j] != memory->first[j];
+        lasting[j] = memory->repeated[j] && same && is_watched(memory, j);
+        if (lasting[j] && is_long && memory->changed && is_free) {
+            const int length = memory->repeated[j] + 1;
+            memory->tested_from[j] = SHIELD_TEST_BACKOFF * length;
+            if (memory->test_left < SHIELD_FREEZE_CHECK * length) memory->test_left = SHIELD_FREEZE_CHECK * length;
+            copy(memory->holding, memory->applied, SHIELD_ACTIONS);
+            *tested = 1;
+        }
+        memory->rested[j] |= !SHIELD_PROVED && memory->repeated[j] && !same && isfinite(reading[j]);
+        memory->repeated[j] = same ? memory->repeated[j] + (memory->repeated[j] < LONGEST_REPEAT) : 0;
         memory->checked[j] = reading[j];
     }
-    return any_of(repeats) && miss_of(memory, memory->kept, reading, repeats) * 2 * SHIELD_FREEZE_CHECK > 1;
+    return any_of(lasting) && is_moving(miss_of(memory, memory->kept, reading, lasting));
 }
 
 /* Goes on from the forecast if the reading has come back to it, or has frozen. Says whether either is so. */
-static int return_to_forecast(shield_memory *memory, const real *reading, Miss miss) {
+static int return_to_forecast(shield_memory *memory, const real *reading, Miss miss, int tested) {
     if (memory->frozen || !memory->has_forecast) return memory->frozen;
     const int near = filter_miss(memory, memory->forecast, memory->applied, reading).size <= 1;
     memory->disagrees = !near && memory->alarm;
@@ -60,6 +113,8 @@ static int return_to_forecast(shield_memory *memory, const real *reading, Miss m
     } else {
         if (!any_of(memory->unchanged)) return 0;
         const real size = miss_of(memory, memory->forecast, reading, memory->unchanged);
+        if (!is_moving(size) && memory->steps_left <= 1 && !tested && !memory->alarm)
+            memset(memory->unchanged, 0, sizeof memory->unchanged);
         if (!(size > (memory->alarm ? 1 : SHIELD_FROZEN_GATES))) return 0;
         memory->frozen = 1;
     }
@@ -73,23 +128,26 @@ static int screen_observe(shield_memory *memory, const real *reading) {
     real taken[SHIELD_MEASUREMENTS];
     int repeats[SHIELD_MEASUREMENTS];
     for (int j = 0; j < SHIELD_MEASUREMENTS; j++) repeats[j] = is_watched(memory, j) && reading[j] == memory->last[j];
-    int suspect = may_have_frozen(memory, reading);
+    int tested = 0;
+    const int suspect = may_have_frozen(memory, reading, &tested) || tested;
     for (int j = 0; j < SHIELD_MEASUREMENTS; j++) memory->unchanged[j] &= repeats[j];
     memory->frozen &= any_of(memory->unchanged);
     Miss miss = filter_miss(memory, memory->kept, memory->applied, reading);
-    if (return_to_forecast(memory, reading, miss)) miss = none;
+    if (return_to_forecast(memory, reading, miss, tested)) miss = none;
+    if (memory->waiting) miss = await_first_reading(memory, reading, miss);
     const int bridged = SHIELD_GLITCHES && miss.size > (real)(1 + memory->bridged) && memory->bridged < SHIELD_PATIENCE;
     const int rejected = miss.impossible || (bridged && !miss.lost);
     miss.lost |= memory->bridged >= SHIELD_PATIENCE && miss.size > 1;
     for (int j = 0; j < SHIELD_MEASUREMENTS; j++)
         taken[j] = rejected || miss.lost || (memory->frozen && memory->unchanged[j]) ? NAN : reading[j];
-    if (!memory->has_forecast) copy(memory->forecast, memory->kept, KEPT);
-    const int code = filter_observe(memory, memory->kept, taken) | (rejected || memory->frozen ? REJECTED : 0);
     const int jumped = miss.size > 1 && !rejected && !miss.lost;
-    const int unusual = code || !memory->covered || memory->has_forecast;
-    suspect |= unusual && any_of(repeats) && miss.size * 2 * SHIELD_FREEZE_CHECK > 1 && !rejected && !miss.lost;
-    const int surprised = jumped || suspect || code & EXCEEDED;
-    const int is_new = (surprised && !memory->has_forecast) || (jumped && !in_doubt(memory));
+    const int stands = any_of(repeats) && is_moving(miss.size) && !rejected && !miss.lost && !memory->frozen;
+    const int replaces = (jumped || suspect || stands) && memory->has_forecast && !in_doubt(memory);
+    if (!memory->has_forecast || replaces) copy(memory->forecast, memory->kept, KEPT);
+    const int code = filter_observe(memory, memory->kept, taken) | (rejected || memory->frozen ? REJECTED : 0);
+    const int unusual = code || !memory->covered || memory->has_forecast || memory->waiting;
+    const int surprised = jumped || suspect || (unusual && stands) || code & EXCEEDED;
+    const int is_new = (surprised && !memory->has_forecast) || replaces;
     if (is_new) memcpy(memory->unchanged, repeats, sizeof repeats);
     memory->jumped = is_new && jumped;
     memory->had_jump = jumped || (memory->had_jump && !is_new);
@@ -99,7 +157,8 @@ static int screen_observe(shield_memory *memory, const real *reading) {
     memory->steps_left = surprised ? SHIELD_PATIENCE : memory->steps_left - (memory->steps_left > 0);
     const int needed = memory->steps_left || memory->alarm || memory->frozen || any_of(memory->unchanged);
     memory->has_forecast = is_new || (memory->has_forecast && needed);
-    if (miss.lost && !rejected) screen_start(memory, reading, 1);
+    memory->test_left = any_of(memory->unchanged) ? memory->test_left - (memory->test_left > 0) : 0;
+    if (miss.lost && !rejected) start_from(memory, reading, 1);
     if (memory->has_forecast) filter_coast(memory, memory->forecast);
     memory->bridged = rejected && SHIELD_GLITCHES ? memory->bridged + 1 : 0;
     return code;
@@ -133,7 +192,10 @@ static int screen_act(shield_memory *memory, const real *proposal, real *action)
     if (doubted && !memory->jumped && finite) {
         real clipped[SHIELD_ACTIONS];
         for (int j = 0; j < SHIELD_ACTIONS; j++) {
-            clipped[j] = clip(heeded[j], shield_range[j], shield_range[SHIELD_ACTIONS + j]);
+            const real low = shield_range[j];
+            const real high = shield_range[SHIELD_ACTIONS + j];
+            clipped[j] = clip(heeded[j], low, high);
+            if (memory->test_left) heeded[j] = clip(2 * memory->holding[j] - clipped[j], low, high);
             if (memory->overridden) heeded[j] = NAN;
         }
         memory->overridden |= filter_by_forecast(memory, heeded, 2) && memory->disagrees && !matches(heeded, clipped);

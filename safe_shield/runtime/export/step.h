@@ -13,12 +13,6 @@ static int read_sensors(real *reading) {
     return saturated;
 }
 
-static int is_whole(const real *reading) {
-    int whole = 1;
-    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) whole &= isfinite(reading[j]) != 0;
-    return whole;
-}
-
 /* Takes the reading that ends a step, and returns the bits that describe that step. */
 static int end_step(shield_memory *memory, const real *reading, int saturated) {
     Excess found = check_limits(shield_limits, reading);
@@ -35,8 +29,10 @@ static int end_step(shield_memory *memory, const real *reading, int saturated) {
 
 static void start_episode(shield_memory *memory, const real *reading) {
     screen_start(memory, reading, memory->told);
-    memory->outside = check_limits(shield_limits, reading).worst > 0;
-    memory->suspect = 0;
+    const Excess found = check_limits(shield_limits, reading);
+    memory->outside = found.worst > 0 && !found.far;
+    memory->suspect = found.far ? found.worst : 0;
+    memory->suspect_limit = found.which;
     memory->rejected = 0;
     memory->promised = 0;
     memory->barred = 0;
@@ -45,8 +41,8 @@ static void start_episode(shield_memory *memory, const real *reading) {
 /* Whether a plant at rest gets the fail-safe action that it was asked for, though the filter chose `action`. The rule is
  * that of supervision/shield_stage.py. `shield_fail_safe` holds that action, and the nearest one that the log has shown. */
 static int lets_fail_safe_pass(shield_memory *memory, const real *reading, const real *action, int certified) {
-    if (!SHIELD_HAS_MODEL || !is_whole(reading) || memory->rejected || matches(action, shield_fail_safe)) return 0;
-    if (!(filter_miss(memory, memory->kept, shield_fail_safe, reading).size <= 1)) return 0;
+    if (!SHIELD_HAS_MODEL || !is_whole(reading) || memory->frozen || matches(action, shield_fail_safe)) return 0;
+    if (!memory->waiting && !(filter_miss(memory, memory->kept, shield_fail_safe, reading).size <= 1)) return 0;
     if (!certified) return !memory->running || matches(memory->applied, shield_fail_safe);
     return matches(action, shield_fail_safe + SHIELD_ACTIONS) && !(check_limits(shield_well_inside, reading).worst > 0);
 }
@@ -71,6 +67,7 @@ int shield_step(shield_memory *memory, const real *measurement, const real *prop
     for (int j = 0; j < SHIELD_ACTIONS; j++) code |= chosen[j] != proposal[j] ? SHIELD_CHANGED : 0;
     copy(memory->applied, chosen, SHIELD_ACTIONS);
     copy(action, chosen, SHIELD_ACTIONS);
+    memory->changed = code & SHIELD_CHANGED;
     memory->running = 1;
     memory->covered = certified && !memory->excused && !memory->alarm;
     if (memory->alarm) code |= SHIELD_ALARM;

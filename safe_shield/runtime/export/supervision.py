@@ -8,7 +8,7 @@ from safe_shield.core.limits import IMPOSSIBLE_WIDTHS
 from safe_shield.core.obstacles import Ball, StateLimits, axes_of
 from safe_shield.core.sensors import Sensors
 from safe_shield.runtime import alarm_settings as alarm
-from safe_shield.runtime import screen
+from safe_shield.runtime import repeats, screen
 from safe_shield.runtime.engine import Engine
 from safe_shield.runtime.export.source import rounded_inward
 
@@ -34,6 +34,7 @@ def supervision_tables(
         "well_inside": np.zeros(2) if fail_safe is None else _packed_limits(well_inside(engine.limits, engine.view())),
         "joints": np.zeros(0) if joints is None else np.column_stack([joints.F, joints.g]).ravel(),
         "range": np.append(engine.low, engine.high),
+        "possible": screen.possible_readings(engine).ravel(),
         "modelled": modelled.astype(int),
         "fail_safe": np.append(action, np.clip(action, engine.low, engine.high)),
         "alarm_rates": np.append(
@@ -51,12 +52,15 @@ def supervision_tables(
         "DOUBTFUL": certificate.grade == "doubtful",
         "GLITCHES": sensors.glitches,
         "PATIENCE": screen.PATIENCE,
-        "FREEZE_CHECK": screen.FREEZE_CHECK,
+        "FREEZE_CHECK": repeats.FREEZE_CHECK,
+        "CAN_TEST": not request.discrete,
+        "TEST_BACKOFF": repeats.TEST_BACKOFF,
         "FROZEN_GATES": screen.FROZEN_GATES,
         "ALARM_RATES": len(ratios) // 2,
         "LONGEST_VIOLATION": alarm.LONGEST_VIOLATION,
         "PROMISED_VIOLATION": alarm.longest_promised_violation(certificate.risk),
-        "LONGEST_UNCERTIFIED": alarm.LONGEST_UNCERTIFIED + engine.settling,
+        "LONGEST_UNCERTIFIED": alarm.LONGEST_UNCERTIFIED,
+        "MEMORY_SETTLES": engine.settling,
         "LONGEST_GAP": alarm.LONGEST_GAP,
         "EXCESS_VIOLATIONS": alarm.EXCESS_VIOLATIONS,
     }

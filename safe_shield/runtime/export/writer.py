@@ -21,7 +21,7 @@ _STACK_BYTES = 12_000
 _DOUBLE_TOLERANCE, _SINGLE_TOLERANCE = 1e-6, 0.04
 _LONGEST_NAME = 64
 # What `shield_memory` has besides its arrays: the bytes of its whole numbers, and its count of reals.
-_MEMORY_BYTES, _MEMORY_REALS = 120, 4
+_MEMORY_BYTES, _MEMORY_REALS = 128, 4
 # A header of these names would hide the standard library's.
 _STANDARD_HEADERS = ("float", "limits", "math", "stdio", "string")
 _PUBLIC = "memory measurement_names action_names reset restart step applied clear_alarm"
@@ -58,11 +58,11 @@ def export(source: Source, folder: PathLike, name: str, fail_safe: Array | None,
     constants = source.constants | constants | {"REAL_BYTES": real_bytes} | ({"SINGLE": 1} if single else {})
     states = certificate.state_names[: engine.limits.dim] + certificate.disturbance_names
     rates = constants["ALARM_RATES"]
-    reals = _MEMORY_REALS + 2 * rates + 2 * len(states) + len(engine.low) + 2 * source.kept + source.work
+    reals = _MEMORY_REALS + 2 * rates + 3 * len(states) + 2 * len(engine.low) + 2 * source.kept + source.work
     multiply_adds = source.multiply_adds + checks + source.kept
     sizes = {
         "constant_bytes": sum(len(each) * (real_bytes if each.dtype == np.float64 else 4) for each in arrays.values()),
-        "memory_bytes": -(-(_MEMORY_BYTES + 12 * len(states) + real_bytes * reals) // 8) * 8,
+        "memory_bytes": -(-(_MEMORY_BYTES + 16 * len(states) + real_bytes * reals) // 8) * 8,
         "multiply_adds": int(multiply_adds),
     } | ({"instructions": int(source.instructions_per_multiply_add * multiply_adds)} if single else {})
     code = [

@@ -54,6 +54,10 @@ class PolytopeEngine(Engine):
         """Return the equilibrium, stacked if there is history, and its action."""
         return self.tables.centre, self.tables.rest
 
+    def view(self) -> Array:
+        outputs = self.stacking.outputs
+        return np.asarray(self.tables.centre[:outputs] + np.array([[-1.0], [1.0]]) * self.gates.half_ranges)
+
     def used_actions(self) -> Array:
         moves = self.tables.free.any(axis=1) | self.tables.gain.any(axis=1)
         return np.where(moves, super().used_actions(), self.tables.rest)
