@@ -152,6 +152,7 @@ static int screen_observe(shield_memory *memory, const real *reading) {
     memory->jumped = is_new && jumped;
     memory->had_jump = jumped || (memory->had_jump && !is_new);
     memory->disagrees &= !is_new;
+    memory->overridden &= !is_new;
     if (is_new) memory->trusted = memory->confirmed;
     memory->confirmed = !jumped && (memory->confirmed || !(rejected || memory->frozen));
     memory->steps_left = surprised ? SHIELD_PATIENCE : memory->steps_left - (memory->steps_left > 0);
