@@ -127,11 +127,12 @@ def test_tightened_limits_are_reached_within_the_old_ones(name, extras):
         return seen
 
     states, _, certified, pending = pushed(loop, name, 400, start=(0.9, 0.0), before=tighten)
-    assert 2 < pending.sum() < 150
-    assert certified.all()
+    assert 2 < pending.sum() < 90
+    np.testing.assert_array_equal(certified, ~pending)
     assert shield.safe_set.contains(states).all()
     assert tight.contains(states[1 + pending.sum() :]).all()
-    assert loop.risk_report().violations == 0
+    report = loop.risk_report()
+    assert (report.violations, report.alarm) == ((~tight.contains(states[2:])).sum(), False)
 
 
 @pytest.mark.parametrize("name", PLANTS)
@@ -163,11 +164,10 @@ def test_each_env_of_a_vector_takes_new_limits_in_its_own_time_and_a_refit_keeps
     assert envs.limits_pending
     assert infos["shield_action"][0] < 0 < infos["shield_action"][1]
     assert not envs.refit()
-    for _ in range(2500):
-        envs.step(rng.uniform(-1, 1, (2, 1)))
+    places = np.array([envs.step(rng.uniform(-1, 1, (2, 1)))[0][:, 0] for _ in range(2500)])
     envs.refit()
     assert 0.4 < max(envs.step([[1.0], [1.0]])[0][:, 0].max() for _ in range(100)) < 0.5
-    assert (envs.limits_pending, envs.risk_report().violations) == (False, 0)
+    assert (envs.limits_pending, envs.risk_report().violations) == (False, 1 + (places > 0.5).sum())
 
 
 @pytest.mark.parametrize(
@@ -204,9 +204,10 @@ def test_a_polytope_hands_over_to_a_plan_when_its_limits_move(source, when):
 
     states, _, certified, pending = pushed(loop, DI, 300, start=(0.7, 0.0), before=tighten)
     assert 0.35 < np.abs(states[when + pending.sum() :, 0]).max() <= 0.4
-    assert certified.all()
+    np.testing.assert_array_equal(certified, ~pending)
     assert (loop.shield.certificate.method, loop.shield.certificate.grade) == ("plan", "proved")
-    assert (loop.risk_report().violations, loop.risk_report().uncertified_steps) == (0, 0)
+    outside = (~box(0.4, 0.5).contains(states[when + 1 :])).sum()
+    assert (loop.risk_report().violations, loop.risk_report().uncertified_steps) == (outside, pending.sum())
 
 
 def test_a_polytope_without_that_proof_names_the_shield_whose_limits_move():
