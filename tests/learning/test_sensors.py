@@ -183,6 +183,15 @@ def test_a_spike_too_large_for_any_margin_is_refused_with_its_remedy():
         choose(data, quiet_shield(LAG.log(300), box(1), box(1)).certificate.request, "plan")
 
 
+@pytest.mark.parametrize("code", [-999.0, 360.0])
+def test_an_error_code_is_not_taken_for_a_reading_that_wraps(code):
+    narrow = LAG.log(1000, start=0.1, policy=lambda _, rng: rng.uniform(-0.5, 0.5, 1))
+    shield = quiet_shield(with_jumps(narrow, (5, 6, 205), lambda _: code), box(1), box(1))
+    assert shield.certificate.grade == "proved"
+    assert "wraps" not in shield.certificate.summary()
+    assert not shield.covers([code])
+
+
 def test_a_far_jump_that_the_plant_follows_is_no_error_code():
     kicks = iter(np.arange(3000) == 1000)
     data = LAG.log(3000, episode=3000, noise=lambda rng, n: rng.standard_normal(n) + 5000 * next(kicks))

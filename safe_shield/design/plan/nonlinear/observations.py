@@ -88,5 +88,9 @@ def wrapping_period(now: Array, then: Array) -> float:
     jumps = steps > span / 2
     if not jumps.any() or jumps.mean() > 0.3 or (usual := steps[~jumps].max()) > span / 4:
         return 0.0
+    # An angle moves on at either end, where an error code only stays or leaves.
+    upper = now[~jumps & (steps > 0)] > min(now.min(), then.min()) + span / 2
+    if upper.all() or not upper.any():
+        return 0.0
     turn = next((turn for turn in _TURNS if span <= turn * (1 + 1e-6) <= span + 2 * usual + 1e-5 * turn), span)
     return turn if np.abs(steps[jumps] - turn).max() <= 2 * usual + 1e-6 * turn else 0.0
