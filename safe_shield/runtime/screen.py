@@ -213,7 +213,9 @@ class Screen:
         jumped = (misses[:, SIZE] > 1) & ~ignored.any(axis=1)
         suspect = suspect | repeats.any(axis=1) & (misses[:, SIZE] > _MOVING) & ~ignored.any(axis=1)
         surprised = jumped | suspect | (codes[:, 0] & EXCEEDED > 0)
-        new = (surprised & ~self._has_forecast) | ((jumped | suspect) & ~self._in_doubt())
+        # A forecast with no say has drifted, and is replaced; but not if surprises have led from it up to this jump.
+        stale = ((jumped & (self._steps_left < PATIENCE)) | suspect) & ~self._in_doubt()
+        new = (surprised & ~self._has_forecast) | stale
         self._forecasts[new] = before[new]
         self._unchanged[new] = repeats[new]
         self._age_forecasts(new, jumped, surprised, ~ignored.any(axis=1))

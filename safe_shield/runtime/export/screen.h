@@ -142,7 +142,8 @@ static int screen_observe(shield_memory *memory, const real *reading) {
         taken[j] = rejected || miss.lost || (memory->frozen && memory->unchanged[j]) ? NAN : reading[j];
     const int jumped = miss.size > 1 && !rejected && !miss.lost;
     const int stands = any_of(repeats) && is_moving(miss.size) && !rejected && !miss.lost && !memory->frozen;
-    const int replaces = (jumped || suspect || stands) && memory->has_forecast && !in_doubt(memory);
+    const int is_sudden = jumped && memory->steps_left < SHIELD_PATIENCE;
+    const int replaces = (is_sudden || suspect || stands) && memory->has_forecast && !in_doubt(memory);
     if (!memory->has_forecast || replaces) copy(memory->forecast, memory->kept, KEPT);
     const int code = filter_observe(memory, memory->kept, taken) | (rejected || memory->frozen ? REJECTED : 0);
     const int unusual = code || !memory->covered || memory->has_forecast || memory->waiting;
