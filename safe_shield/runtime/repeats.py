@@ -62,7 +62,7 @@ class Repeats:
         same = measurements == self._checked
         if self.found and not self._proved:
             self._restless &= ~((self._lengths > 0) & ~same & np.isfinite(measurements)).any(axis=0)
-        found = np.count_nonzero(same) > 0
+        found = bool(np.count_nonzero(same))
         if found or self.found:
             self._lengths = (self._lengths + 1) * same
         self.found = found

@@ -191,7 +191,7 @@ class Screen:
         suspect = tested = np.zeros(len(actions), bool)
         if self._repeats.until_check == 1:
             standing, due = self._suspects(actions, measurements, codes)
-            tested = due.any(axis=1)
+            tested = np.asarray(due.any(axis=1))
             self._test_left += self._repeats.begin_test(due)
             self._holding[tested] = actions[tested]
             suspect = standing.any(axis=1) | tested
