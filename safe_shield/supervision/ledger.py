@@ -23,13 +23,15 @@ from safe_shield.supervision.constraints import Check, Constraints
 from safe_shield.supervision.step import Step
 
 _CODES = np.arange(COUNT)
+# A plant that really jumped keeps this share of its excess for a step. Less is a violation that merely follows a code.
+_STILL_OUT = 0.1
 
 
 class Ledger:
     """Judges each step of `count` plants: it kept the limits, broke them, or is unjudged.
 
     An error code is unjudged. But a real plant may jump that far too, so such a reading is a violation if the plant was
-    outside already, if the env ends its episode there, or if the next reading has moved and is still outside.
+    outside already, if the env ends its episode there, or if the next reading has moved and is still far outside.
 
     Attributes:
         constraints: the limits as last stated.
@@ -171,7 +173,7 @@ class Ledger:
         found = outside & doubted & ~self._outside & ~moved
         for real in (step.terminated, check.events):
             found &= True if real is None else ~real
-        self.recounted += int(self._doubted_steps[outside & moved].sum())
+        self.recounted += int(self._doubted_steps[outside & moved & (worst > _STILL_OUT * self._code_excess)].sum())
         # A reading that repeats exactly is the sensor's for sure.
         self._doubted_steps = (self._doubted_steps + 1) * (found & (worst != self._code_excess))
         self._code_excess = worst * found

@@ -258,3 +258,10 @@ def test_the_exported_c_does_the_same(kind, tmp_path):
         recounted = report.violations - violations if rebuild is stating_glitches else 0
         assert (violations + recounted, unjudged - recounted) == (report.violations, report.unjudged_steps), name
         assert rest == [report.rejected_readings, report.alarm], name
+
+
+def test_a_violation_that_follows_an_error_code_does_not_make_that_one_too():
+    loop = ss.ShieldLoop(heater("polytope"))
+    for reading in (75, 75, 999, 80.1):
+        loop.step(reading, 55)
+    assert (loop.risk_report().violations, loop.risk_report().unjudged_steps) == (1, 1)
