@@ -1,0 +1,1 @@
+"""The learned shield on many tasks with scripted controllers."""
