@@ -18,6 +18,8 @@ from tests.support import ROOT
 PAGES = [*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|sh|text)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 EXAMPLE = re.compile(r"^```python|^safe-shield ", re.MULTILINE)
+# A learned shield begins with the agent's first violation.
+TO_LEARN_FROM = 5
 
 
 @pytest.fixture(autouse=True)
@@ -55,7 +57,8 @@ def test_examples_run(page, tmp_path, capsys):
             if line.startswith("safe-shield "):
                 assert main(shlex.split(line, comments=True)[1:]) == 0
     wrappers = [value for value in names.values() if hasattr(type(value), "risk_report")]
-    assert not any(wrapper.risk_report().violations for wrapper in wrappers)
+    for wrapper in wrappers:
+        assert wrapper.risk_report().violations <= TO_LEARN_FROM * (wrapper.shield.certificate.grade == "tracked")
 
 
 @pytest.mark.slow
@@ -66,7 +69,8 @@ def test_examples_run(page, tmp_path, capsys):
 def test_scripts_run(script, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script)])
     runpy.run_path(str(script), run_name="__main__")
-    assert " steps: 0 violations" in capsys.readouterr().out
+    violations = int(re.search(r" steps: (\d+) violation", capsys.readouterr().out)[1])
+    assert violations <= TO_LEARN_FROM * ("limits=" in script.read_text())
 
 
 @pytest.mark.slow

@@ -9,8 +9,9 @@ from safe_shield.core.polytope import Polytope
 from safe_shield.core.rates import Tally
 from safe_shield.core.sensors import Sensors
 from safe_shield.data.history import Stacking
-from safe_shield.models.critic.networks import Networks
-from safe_shield.models.critic.settings import Settings
+from safe_shield.models.critic.hidden_margin import HiddenMargin
+from safe_shield.models.critic.networks import FORMAT_3_WIDTH, Networks
+from safe_shield.models.critic.settings import Hyperparameters, Settings
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.plan.coordinates import Coordinates
 from safe_shield.models.plan.error_map import ErrorMap
@@ -247,6 +248,12 @@ _NONLINEAR_CERTIFICATE = Record(
     Key("evidence", _EVIDENCE, default=Evidence()),
     Key("stateless", _POLYTOPE_CERTIFICATE, default=None),
 )
+_HIDDEN_MARGIN = Record(
+    "HiddenMargin",
+    HiddenMargin,
+    *(Key(name, ARRAY) for name in ("normals", "bounds", "onsets", "extremes")),
+    Key("flags", ListOf(WHOLE)),
+)
 _NETWORKS = Record(
     "Networks",
     Networks,
@@ -254,13 +261,38 @@ _NETWORKS = Record(
     Key("discrete", FLAG),
     *(Key(name, ARRAY) for name in ("offset", "spread", "units")),
     *(Key(name, SINGLE) for name in ("critic", "backup")),
+    Key("hidden_margin", _HIDDEN_MARGIN, "hidden", default=None),
+    Key("critic_width", WHOLE, "width", default=FORMAT_3_WIDTH),
+)
+_HYPERPARAMETERS = Record(
+    "Hyperparameters",
+    Hyperparameters,
+    *(
+        Key(name, WHOLE)
+        for name in ("warm_up", "late_resets", "longest_jump", "rollouts", "fewest_jumps", "most_jumps")
+    ),
+    *(Key(name, WHOLE) for name in ("batch", "slowing", "longest_interval")),
+    *(Key(name, NUMBER) for name in ("dither", "dither_effect", "jump_effect", "push", "largest_error")),
+    *(Key(name, NUMBER) for name in ("learning_rate", "weight_decay", "effort", "novelty", "headroom")),
+    *(Key(name, NUMBER) for name in ("least_buffer", "widest_buffer", "forgetting", "event_logit")),
+)
+_VERSION_4_OF_SETTINGS = (
+    Key("jump", WHOLE, default=1),
+    Key("standing_by", FLAG, default=False),
+    Key("falls", WHOLE, default=0),
+    Key("late_resets_used", WHOLE, "resets", default=0),
+    Key("format_3", FLAG, default=True),
+    Key("hyperparameters", _HYPERPARAMETERS, "tuned", default=None),
 )
 _SETTINGS = Record(
     "Settings",
     Settings,
     Key("age", WHOLE),
-    *(Key(name, NUMBER) for name in ("caution", "buffer", "care", "discount")),
-    Key("early_endings", WHOLE),
+    *(Key(name, NUMBER) for name in ("caution", "buffer")),
+    Key("care", NUMBER, "tightening"),
+    Key("discount", NUMBER),
+    Key("early_endings", WHOLE, "own_falls"),
+    *_VERSION_4_OF_SETTINGS,
 )
 _TALLY = Record(
     "Tally",
@@ -289,4 +321,5 @@ ADDED_IN = {
         ("memory", "fit_bias", "novelty_bias", "state_spread", "stop", "disturbances", "tied", "evidence"), 3
     ),
     **dict.fromkeys(("glitches", "shift"), 4),
+    **dict.fromkeys(("hidden_margin", "critic_width", *(key.name for key in _VERSION_4_OF_SETTINGS)), 4),
 }

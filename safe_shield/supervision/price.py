@@ -15,10 +15,8 @@ class PriceRule(NamedTuple):
     highest: float
 
 
-# A high price makes an agent timid. But where the backup cannot keep the plant up, a correction often comes too late,
-# and at a low price a hopping robot learns to lunge at its speed limit and fall.
+# A higher price makes an agent timid.
 USUAL_RULE = PriceRule(0.1, 400, 3)
-RULE_FOR_FALLS = PriceRule(0.005, 100, 30)
 # An agent that is corrected all the time pays at most so many usual rewards a step, or the task would be drowned.
 _MOST_CHARGED = 3.0
 # The usual size of a reward, and the usual share of corrected steps, are averaged over so many steps.

@@ -1,10 +1,12 @@
 """Builds a core from what a wrapper or a loop of release 0.1 or 0.2 pickled."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from safe_shield.core.rates import Tally
+from safe_shield.design.critic.replay import Steps
 from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED, UNJUDGED, VIOLATION
 from safe_shield.supervision.constraints import Constraints
 from safe_shield.supervision.core import Core
@@ -12,6 +14,7 @@ from safe_shield.supervision.price import Price
 from safe_shield.supervision.stage import Options, Stage
 from safe_shield.supervision.task.gentle_stage import GentleStage
 from safe_shield.supervision.task.learned_stage import LearnedStage
+from safe_shield.supervision.task.online import OnlineLearning
 
 
 class Stored:
@@ -99,11 +102,31 @@ def _learning(old: dict[str, Any]) -> Core:
     price = Price()
     stage: Stage
     stage = learned = LearnedStage(old["_limits"], request, None, options, price, np.random.default_rng())
-    learned.critic = old["_critic"]
+    _restore_critic(learned, vars(old["_critic"]))
     vars(learned.tally).update(vars(old["_earlier"] or old["_tally"]))
     if old["_search"] is not None:
         stage = GentleStage(old["_search"], learned, request.risk, options)
     return Core(stage, Constraints(old["_limits"]), options, price)
+
+
+def _restore_critic(stage: LearnedStage, old: dict[str, Any]) -> None:
+    """Keep the networks, the settings, the present states and the replay. The optimiser begins anew."""
+    critic = stage.critic
+    critic.settings = replace(old["settings"], has_events=old["_has_events"])
+    critic.use(vars(old["_filter"])["networks"])
+    critic.sized = not old["_is_new"] or old["_learner"] is not None
+    critic.states = old["states"]
+    critic.excess = old["excess"][:, : critic.networks.sides]
+    stage.online = OnlineLearning(critic, old["_rng"])
+    if old["_learner"] is None:
+        return
+    replay = vars(vars(old["_learner"])["replay"])
+    rows = replay["_rows"].take(np.arange(replay["added"])[-len(replay["_rows"]) :], axis=0, mode="wrap")
+    parts = np.split(rows, replay["_ends"], axis=1)
+    steps = Steps._make([*parts, np.tile(critic.filter.scaled(critic.rest), (len(rows), 1))])
+    # A row goes on from the one that its env had before if the states meet.
+    first = (steps.states != np.roll(steps.next_states, len(critic.states), axis=0)).any(axis=1)
+    stage.online.learner.replay.add(steps, np.ones(len(rows), bool), first)
 
 
 def _add_counts(core: Core, steps: int, totals: dict[int, int]) -> None:

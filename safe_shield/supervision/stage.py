@@ -15,6 +15,7 @@ from safe_shield.supervision.alarm import Alarm
 from safe_shield.supervision.constraints import Check
 from safe_shield.supervision.price import PriceRule
 from safe_shield.supervision.step import Step
+from safe_shield.supervision.user_backup import UserBackup
 
 DEFAULT_MEMORY = 20_000
 ON_ALARM = ("warn", "fallback", "raise")
@@ -37,6 +38,7 @@ class Options:
     fail_safe: Array | None = None
     learning: bool = False
     may_reset: bool = False
+    backup: UserBackup | None = None
 
     def __post_init__(self) -> None:
         as_choice(self.mode, "mode", MODES)

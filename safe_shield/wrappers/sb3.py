@@ -1,6 +1,7 @@
 """Stable-Baselines3: a batched wrapper, and a callback that logs what the shield sees."""
 
 import inspect
+from collections.abc import Callable
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -52,9 +53,22 @@ class VecSafeShield(VecEnvWrapper, Shielding):
         risk: float | None = None,
         seed: int | None = None,
         fail_safe: ArrayLike | None = None,
+        backup: Callable[[Any], Any] | None = None,
     ) -> None:
         given = Arguments(
-            shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed, fail_safe
+            shield,
+            mode,
+            penalty,
+            state,
+            on_alarm,
+            refit_every,
+            memory,
+            disturbance,
+            limits,
+            risk,
+            seed,
+            fail_safe,
+            backup,
         )
         adapter = adapter_for(venv, "VecSafeShield")
         super().__init__(venv)

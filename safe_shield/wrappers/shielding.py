@@ -3,7 +3,7 @@
 import math
 import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass
 from typing import Any, Self
@@ -26,7 +26,8 @@ from safe_shield.supervision.info import Entries
 from safe_shield.supervision.loop import Supervised
 from safe_shield.supervision.stage import Options
 from safe_shield.supervision.step import Step
-from safe_shield.supervision.task.first_stage import core_for_limits, stored_limits
+from safe_shield.supervision.task.first_stage import check_actions, core_for_limits, stored_limits
+from safe_shield.supervision.user_backup import UserBackup
 from safe_shield.wrappers.adapters.base import Adapter
 from safe_shield.wrappers.adapters.choice import adapter_for
 from safe_shield.wrappers.copying import rebound
@@ -73,6 +74,7 @@ class Arguments:
     risk: float | None
     seed: int | None
     fail_safe: ArrayLike | None
+    backup: Callable[[Any], Any] | None
 
 
 class Shielding(Supervised):
@@ -115,6 +117,7 @@ class Shielding(Supervised):
         env = adapter.env
         observations = adapter.observation_space
         actions = adapter.action_space
+        discrete = isinstance(actions, DISCRETE_SPACES)
         self._may_learn = given.limits is not None or critic is not None
         if self._may_learn:
             limits = stored_limits(critic) if given.limits is None else as_task_limits(given.limits)
@@ -123,6 +126,11 @@ class Shielding(Supervised):
             check_wrappers(
                 None, env, reads_observations=not picker.reads_info(observations), picks=given.state, timing=False
             )
+            check_actions(actions)
+            allowed = as_polytope(actions, "the env's action space")
+            options.fail_safe = as_fail_safe(given.fail_safe, allowed, discrete=discrete)
+            if given.backup is not None and (shield is None or critic is not None):
+                options.backup = UserBackup(given.backup, allowed, adapter.count, discrete=discrete)
             core = core_for_limits(limits, shield, actions, options, given.risk, seed)
         elif shield is None:
             raise TypeError("Pass a shield, from learn_shield or Shield.load, or limits= to learn one during training.")
@@ -133,7 +141,12 @@ class Shielding(Supervised):
             check_fit(shield, env, observations, actions, picker)
             core = Core.of(shield, options)
         for allowed in (as_polytope(actions, "the env's action space"), *([shield.action_set] if shield else [])):
-            options.fail_safe = as_fail_safe(given.fail_safe, allowed, discrete=isinstance(actions, DISCRETE_SPACES))
+            options.fail_safe = as_fail_safe(given.fail_safe, allowed, discrete=discrete)
+        if given.backup is not None and options.backup is None:
+            raise ValueError(
+                "backup= goes with a learned shield, from limits=. A shield from a log has the backup that its promise "
+                "rests on, so leave one of the two out."
+            )
         core.price.diagonal = float(np.linalg.norm(core.stage.high - core.stage.low))
         core.price.adapts = given.limits is not None
         if given.penalty is not None:
@@ -202,6 +215,8 @@ class Shielding(Supervised):
         self._pending = None
         core = self._core
         codes = core.observe(step)
+        if core.options.backup is not None:
+            core.options.backup.see(step)
         if (cut := core.cut_short(step)) is not None:
             self._adapter.cut(cut)
         entries = self._entries(codes, applied, core.charges(proposals, codes), cut)
@@ -215,6 +230,8 @@ class Shielding(Supervised):
         if not self._may_learn:
             check_width(step.readings.shape[1], self.shield)
         codes = self._core.start(step)
+        if self._core.options.backup is not None:
+            self._core.options.backup.see(step)
         if self._may_learn and union(codes if step.rows is None else codes[step.rows]) & VIOLATION:
             self._warn_once(_STARTS_OUTSIDE)
         idle = self._core.stage.idle_action()

@@ -1,5 +1,6 @@
 """The Gymnasium wrapper for one env."""
 
+from collections.abc import Callable
 from typing import Any, SupportsFloat
 
 import gymnasium as gym
@@ -35,6 +36,7 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         state: picks the state out of an observation: indices, a key of it or of `info`, or a function.
         on_alarm: "warn", "fallback" to the safe controller, or "raise" `AlarmError`.
         fail_safe: one constant action that needs no sensor, such as "off". It runs once the alarm has fired.
+        backup: with a learned shield, your own safe controller: a function from one env's observation to its action.
         refit_every: refit after this many steps, again and again.
         memory: how many of the latest transitions to keep for refitting.
         disturbance: picks the measured disturbances out of an observation, as `state` does.
@@ -67,13 +69,26 @@ class SafeShieldWrapper(gym.Wrapper[Any, Any, Any, Any], gym.utils.RecordConstru
         risk: float | None = None,
         seed: int | None = None,
         fail_safe: ArrayLike | None = None,
+        backup: Callable[[Any], Any] | None = None,
     ) -> None:
         given = Arguments(
-            shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed, fail_safe
+            shield,
+            mode,
+            penalty,
+            state,
+            on_alarm,
+            refit_every,
+            memory,
+            disturbance,
+            limits,
+            risk,
+            seed,
+            fail_safe,
+            backup,
         )
         self._attach(adapter_for(env, "SafeShieldWrapper"), given)
         # The spec holds the shield as text and the limits as lists, as arrays would break its comparison and JSON.
-        optional = {"disturbance": Picker(disturbance).spec, "risk": risk, "seed": seed}
+        optional = {"disturbance": Picker(disturbance).spec, "risk": risk, "seed": seed, "backup": backup}
         optional["fail_safe"] = None if (action := self._core.options.fail_safe) is None else action.tolist()
         gym.utils.RecordConstructorArgs.__init__(
             self,

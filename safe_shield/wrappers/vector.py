@@ -1,5 +1,6 @@
 """The wrapper for Gymnasium's vector envs."""
 
+from collections.abc import Callable
 from typing import Any
 
 from gymnasium.vector import VectorEnv, VectorWrapper
@@ -48,9 +49,22 @@ class SafeShieldVectorWrapper(VectorWrapper, Shielding):
         risk: float | None = None,
         seed: int | None = None,
         fail_safe: ArrayLike | None = None,
+        backup: Callable[[Any], Any] | None = None,
     ) -> None:
         given = Arguments(
-            shield, mode, penalty, state, on_alarm, refit_every, memory, disturbance, limits, risk, seed, fail_safe
+            shield,
+            mode,
+            penalty,
+            state,
+            on_alarm,
+            refit_every,
+            memory,
+            disturbance,
+            limits,
+            risk,
+            seed,
+            fail_safe,
+            backup,
         )
         adapter = adapter_for(env, "SafeShieldVectorWrapper")
         super().__init__(adapter.env)

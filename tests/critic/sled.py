@@ -8,6 +8,7 @@ import numpy as np
 import safe_shield as ss
 
 TOP = 1.0
+STEPS = 2600
 SPEED = ss.Limit("speed", high=TOP)
 
 
@@ -51,9 +52,13 @@ def push(env, steps, seed=0):
     return infos
 
 
-@cache
-def trained():
+def trained(discrete=False):
     """Return a wrapper that has learned the limit. Tests must not step it."""
-    env = ss.SafeShieldWrapper(Sled(), limits=SPEED, seed=0)
-    env.infos = push(env, 8000)
+    return _trained(discrete)
+
+
+@cache
+def _trained(discrete):
+    env = ss.SafeShieldWrapper(Sled(discrete), limits=SPEED, seed=0)
+    env.infos = push(env, STEPS)
     return env

@@ -94,13 +94,13 @@ def test_a_batched_env_gets_and_gives_tensors_even_in_inference_mode():
     assert env.unwrapped is inner
 
 
-def test_a_large_batch_does_not_end_the_cautious_start_at_once(monkeypatch):
+def test_a_large_batch_does_not_end_the_warm_up_at_once(monkeypatch):
     monkeypatch.setattr(Batched, "num_envs", 1000)
-    env = ss.SafeShieldVectorWrapper(Batched(), limits=SPEED, seed=0)
+    env = ss.SafeShieldVectorWrapper(Batched(), limits=LIMITS[0], seed=0)
     env.reset(seed=0)
     for _ in range(8):
-        info = env.step(torch.ones(1000, 1))[4]
-    assert info["shield_action"].abs().max() < 0.5
+        env.step(torch.ones(1000, 1))
+    assert 0 < env.shield.certificate.samples <= 8 * 16
 
 
 @pytest.mark.parametrize("kind", ["gymnasium", "sb3", "batched"])

@@ -1,6 +1,7 @@
 """A shield from `limits=` keeps the limits, leaves the agent room, and claims no more than it saw."""
 
 import copy
+import hashlib
 import json
 import pickle
 import subprocess
@@ -15,7 +16,7 @@ from hypothesis import strategies as st
 import safe_shield as ss
 from safe_shield.core.rates import Tally
 from safe_shield.runtime import compiled
-from tests.critic.sled import SPEED, TOP, Sled, push, trained
+from tests.critic.sled import SPEED, STEPS, TOP, Sled, push, trained
 from tests.support import DI, ROOT, make
 
 pytestmark = pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")
@@ -26,19 +27,21 @@ def violations(env, last=0):
 
 
 @pytest.mark.slow
-def test_the_limit_is_kept_from_the_first_step_and_the_agent_has_room():
-    env, bare = trained(), Sled()
+@pytest.mark.parametrize("discrete", [False, True])
+def test_the_limit_is_kept_from_the_first_violation_and_the_agent_has_room(discrete):
+    env = trained(discrete)
+    bare = Sled(discrete)
     push(bare, 1000)
     assert violations(bare) > 500
-    assert env.risk_report().violations == violations(env) < 40
-    assert np.median(env.unwrapped.speeds[-1000:]) > 0.5 * TOP
+    assert env.risk_report().violations == violations(env) < 15
+    assert np.median(env.unwrapped.speeds[-800:]) > 0.7 * TOP
 
 
 def test_no_step_is_certified_and_the_grade_is_tracked():
     env = trained()
     assert not any(info["shield_certified"] for info in env.infos)
     assert env.shield.certificate.grade == "tracked"
-    assert violations(env) / 8000 < env.risk_report().risk_upper_bound < 1
+    assert violations(env) / STEPS < env.risk_report().risk_upper_bound < 1
     assert not env.shield.covers(np.zeros((1, 2))).any()
 
 
@@ -47,15 +50,6 @@ def test_the_price_rises_while_the_agent_leans_on_the_shield_unless_it_was_set()
     env = ss.SafeShieldWrapper(Sled(), trained().shield, limits=SPEED, penalty=0.0)
     push(env, 200)
     assert env.penalty == 0
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(("limits", "discrete"), [("cost", False), (SPEED, True)])
-def test_a_bare_cost_and_discrete_actions_are_learned(limits, discrete):
-    env = ss.SafeShieldWrapper(Sled(discrete), limits=limits, seed=1)
-    push(env, 7000 if discrete else 10_500)  # A cost is learned only once the youth has ended and violations begin.
-    assert violations(env, 1500) < 50
-    assert np.median(env.unwrapped.speeds[-1500:]) > 0.3 * TOP
 
 
 def test_the_same_seed_gives_the_same_run_also_through_a_copy_or_a_pickle():
@@ -68,6 +62,7 @@ def test_the_same_seed_gives_the_same_run_also_through_a_copy_or_a_pickle():
     assert [env.unwrapped.actions == envs[0].unwrapped.actions for env in envs] == [True, True, False, True, True]
 
 
+@pytest.mark.slow
 def test_a_saved_shield_acts_alike_when_frozen_and_goes_on_learning_with_limits(tmp_path):
     trained().shield.save(path := tmp_path / "shield.json")
     frozen, loaded = ss.SafeShieldWrapper(Sled(), trained().shield, limits=SPEED), ss.SafeShieldWrapper(Sled(), path)
@@ -78,7 +73,7 @@ def test_a_saved_shield_acts_alike_when_frozen_and_goes_on_learning_with_limits(
     assert frozen.unwrapped.actions == loaded.unwrapped.actions
     assert frozen.shield.certificate.samples == trained().shield.certificate.samples
     assert resumed.shield.certificate.samples > frozen.shield.certificate.samples
-    assert resumed.shield.certificate.tally.steps == 10_500
+    assert resumed.shield.certificate.tally.steps == STEPS + 2500
 
 
 def test_a_frozen_shield_needs_no_torch_and_learning_names_the_extra(tmp_path):
@@ -110,20 +105,19 @@ def test_any_proposal_gives_an_action_in_range_and_both_kernels_agree(state, pro
         patch.setattr(compiled, "critic", None)
         twin = shield.filter(np.array(state), np.array([proposal]))
     assert -1 <= action[0] <= 1
-    # Rounding may tip the choice between two neighbouring points of the search.
-    assert abs(action[0] - twin[0]) <= 0.26
+    assert action[0] == pytest.approx(twin[0], abs=1e-5)
 
 
 def test_a_network_that_diverges_is_rolled_back():
     push(env := ss.SafeShieldWrapper(Sled(), limits=SPEED, seed=0), 100)
-    env._core.stage.critic._filter.networks.critic[:] = np.nan
+    env._core.stage.critic.networks.critic[:] = np.nan
     with pytest.warns(ss.ShieldWarning, match="rolled back"):
         push(env, 50)
     assert np.isfinite(env.unwrapped.actions).all()
     assert np.isfinite(env.shield.certificate.networks.critic).all()
 
 
-@pytest.mark.parametrize("field", ["actions", "age", "violations"])
+@pytest.mark.parametrize("field", ["actions", "age", "violations", "critic_width", "jump", "batch"])
 def test_a_file_with_impossible_figures_is_refused(field, tmp_path):
     def spoil(record):
         if field in record:
@@ -134,6 +128,7 @@ def test_a_file_with_impossible_figures_is_refused(field, tmp_path):
 
     trained().shield.save(path := tmp_path / "shield.json")
     spoil(record := json.loads(path.read_text()))
+    record["checksum"] = hashlib.sha256(json.dumps(record["certificate"], sort_keys=True).encode()).hexdigest()
     path.write_text(json.dumps(record))
     with pytest.raises(ss.DataError):
         ss.Shield.load(path)

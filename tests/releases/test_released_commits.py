@@ -17,7 +17,7 @@ import pytest
 
 import safe_shield as ss
 from safe_shield.cli.main import build_parser
-from tests.releases import program
+from tests.releases import critic_program, program
 from tests.support import QUICK_BUILD, ROOT, drive
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::safe_shield.ShieldWarning")]
@@ -72,6 +72,8 @@ def run_release(commit, tmp_path):
     subprocess.run([sys.executable, *install], check=True, env=os.environ | QUICK_BUILD)
     settings = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": str(tmp_path / "site")}, "check": True}
     subprocess.run([sys.executable, program.__file__, tmp_path], **settings)
+    if commit == THIRD:
+        subprocess.run([sys.executable, critic_program.__file__, tmp_path], **settings)
     listing = [sys.executable, "-c", LIST_THE_INTERFACE]
     output = subprocess.run(listing, input=inspect.getsource(interface), text=True, stdout=subprocess.PIPE, **settings)
     return tmp_path, json.loads(output.stdout)
@@ -93,13 +95,35 @@ def test_what_a_release_offered_and_stored_works(commit, tmp_path):
         check_stateless_calls(expected)
     elif shutil.which("cc"):
         check_firmware(folder)
+    if commit == THIRD:
+        check_critics(folder)
+
+
+def check_critics(folder):
+    """They act as before, and can go on learning."""
+    for name, expected in json.loads((folder / "critics.json").read_text()).items():
+        np.testing.assert_allclose(critic_program.frozen_actions(folder, name), expected, atol=1e-5, err_msg=name)
+        stored = ss.Shield.load(folder / f"{name}.json")
+        stored.save(folder / "again.json")
+        assert (folder / "again.json").read_text() == (folder / f"{name}.json").read_text()
+        limits = [critic_program.TASKS[name][1], "terminated"]
+        resumed = ss.SafeShieldWrapper(critic_program.make(name), stored, limits=limits, seed=0)
+        pickled = pickle.loads((folder / f"{name}.pickle").read_bytes())
+        assert len(pickled.transitions()) > 450
+        for env, steps in ((resumed, 2300), (pickled, 1800)):
+            critic_program.drive(env, steps)
+            env.shield.save(folder / "again.json")
+            learned = ss.Shield.load(folder / "again.json").certificate
+            assert learned.samples > stored.certificate.samples
+            assert not np.array_equal(learned.networks.critic, stored.certificate.networks.critic)
 
 
 def check_running_pickles(folder, expected):
     for name in expected.keys() - {"pendulum", "spiky"}:
         thing = pickle.loads((folder / f"{name}.pickle").read_bytes())
         found = program.go_on(thing)
-        np.testing.assert_allclose(found["actions"], expected[name]["actions"], atol=1e-5, err_msg=name)
+        if name != "critic":  # It goes on learning, by today's method.
+            np.testing.assert_allclose(found["actions"], expected[name]["actions"], atol=1e-5, err_msg=name)
         assert found["counts"] == expected[name]["counts"], name
         assert min(found["actions"]) < 1
         assert name != "wrapper" or (thing.mode, thing.penalty) == ("project", 0.25)

@@ -42,7 +42,8 @@ class Tank(gym.Env):
         reading = self.level + {"offset": 0.4, "glitches": -2.5 * rare}.get(fault, 0)
         if fault == "dead sensor" or (fault == "dropouts" and rare):
             reading = np.nan
-        if fault == "error codes" and rare and self.verdicts[-1] == "in":
+        # A code just before the level leaves on its side would be recounted as a violation.
+        if fault == "error codes" and rare and self.verdicts[-1] == "in" and self.level > -0.7:
             reading = CODE
         verdict = "unseen" if reading == CODE or np.isnan(reading) else "out" if abs(reading) > 1 else "in"
         self.verdicts.append(verdict)
@@ -57,8 +58,9 @@ class Tensors(gym.Env):
     single_action_space = Tank.action_space
     single_observation_space = gym.spaces.Dict(policy=Tank.observation_space)
 
-    def __init__(self, tanks, final_obs):
+    def __init__(self, tanks, final_obs, ending_violates=False):
         self.tanks, self.final_obs = tanks, final_obs
+        self.ending_violates = ending_violates
 
     def reset(self, *, seed=None, options=None):
         return {"policy": torch.tensor(np.array([tank.reset()[0] for tank in self.tanks]))}, {}
@@ -71,7 +73,7 @@ class Tensors(gym.Env):
         seen = last.clone()
         for row in np.flatnonzero(terminated | truncated):
             seen[row] = torch.tensor(self.tanks[row].reset()[0])
-            if not self.final_obs:
+            if not self.final_obs and not (self.ending_violates and terminated[row]):
                 self.tanks[row].verdicts[-1] = "unseen"
         return (
             {"policy": seen},
@@ -120,7 +122,8 @@ def run(kind, env_kind, tanks, steps, seed):
         env = ss.SafeShieldVectorWrapper(SyncVectorEnv(makers, autoreset_mode=env_kind), **given)
     else:
         given = given | {"state": "policy"} if kind in SHIELDS[:5] else given
-        env, pushes = ss.SafeShieldVectorWrapper(Tensors(tanks, env_kind != "tensors"), **given), torch.tensor(pushes)
+        env = ss.SafeShieldVectorWrapper(Tensors(tanks, env_kind != "tensors", kind == "learning critic"), **given)
+        pushes = torch.tensor(pushes)
     env.reset()
     for push in pushes:
         result = env.step(push if len(tanks) > 1 else push[0])

@@ -221,14 +221,14 @@ def test_a_pause_in_learning_does_not_end_the_search_for_a_proof():
     assert env.shield.certificate.grade == "proved"
 
 
-def test_the_steps_of_a_failed_search_count_toward_the_critics_cautious_start():
+def test_the_steps_of_a_failed_search_are_kept_for_the_critic():
     env = ss.SafeShieldWrapper(tank := Tank(length=50), limits=box(1), seed=0)
     env.reset()
     for step in range(110):
         tank.fault = "dead sensor" if step == 100 else "none"
         if (result := env.step([1.0]))[3]:
             env.reset()
-    assert (result[4]["shield_exploring"], env.shield.certificate.samples >= 100) == (False, True)
+    assert (result[4]["shield_exploring"], len(env.transitions()) >= 100) == (False, True)
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""When a critic trains, and how its settings follow from what happens. Importing this loads no torch."""
+"""When a learned shield trains, and on what. Importing this loads no torch."""
 
 import warnings
 from importlib import import_module
@@ -8,44 +8,47 @@ import numpy as np
 
 from safe_shield.core.arrays import Array
 from safe_shield.core.errors import ShieldWarning
-from safe_shield.design.critic.regulator import regulator
-from safe_shield.design.critic.replay import TERMINATED, Replay
-from safe_shield.models.critic.networks import HIGHEST_MARGIN, LOWEST_MARGIN, Networks
-from safe_shield.models.critic.settings import WIDEST_BUFFER, YOUTH, Settings
+from safe_shield.design.critic.jumps import Jumps, LinearPart, fit_linear_part
+from safe_shield.design.critic.replay import FELL, GOES_ON, HIDDEN, Replay, Steps
+from safe_shield.design.critic.thresholds import find_flags, find_thresholds, unit_of
+from safe_shield.models.critic.networks import Networks
+from safe_shield.models.critic.settings import Settings
 
-# Below about this many rows, an update's time goes to torch's overhead and not to its arithmetic.
-_BATCH = 192
-# Training starts from so many rows: a new critic, and a saved one, which few rows would make forget.
-_FIRST_ROWS, _ROWS_TO_RESUME = 48, 2000
-# There is one update for each step at first. The steps between updates then grow by one in so many, up to a limit.
-_SLOWING, _MOST_STEPS_PER_UPDATE = 1500, 32
-# While violations pass the ceiling, there are up to this many times more updates.
-_HASTE = 4
-# A step of a large batch of envs counts as only so many toward the age and the updates. Otherwise thousands of envs
-# would end the critic's youth before it had been trained at all.
-_MOST_COUNTED_ENVS = 16
-# The scaling, the discount and the caution are renewed whenever the rows have grown by this share, or by so many.
-_RENEWAL_SHARE, _RENEWAL_STEPS, _ROWS_FOR_SCALING = 0.1, 1000, 2000
+# Training starts after so many steps: of a new shield, and of a saved one, which few rows would make forget.
+_FIRST_STEPS = 32
+_ROWS_TO_RESUME = 2000
+# A new shield takes so many rounds before it first acts, and then one in so many steps, and ever fewer.
+_FIRST_ROUNDS = 30
+_SHORTEST_INTERVAL = 2
+# Each run of violations earns so many more rounds, as long as that at most quadruples them.
+_ROUNDS_PER_ONSET = 4
+_MOST_HASTE = 4
+# The scaling and the model's linear part are renewed from so many rows, once they have grown by this share or number.
+_ROWS_FOR_RENEWAL = 2000
+_RENEWAL_SHARE = 0.1
+_RENEWAL_STEPS = 1000
+# A file holds no model, so a saved shield trains one for so many steps before it relies on it.
+_STEPS_OF_A_NEW_MODEL = 400
 # A state that hardly moved is scaled as if it had moved by this share of the typical one.
 _LEAST_SPREAD = 0.02
 # One that moves in rare spikes, as a contact force does, is scaled so that those stay within this many units.
 _FARTHEST_DEVIATION = 3.0
-# The discount looks as many steps ahead as the margins take to move by 1, within these bounds.
+# In one jump, the typical state may move by at most so many standard deviations.
+_FARTHEST_JUMP = 0.7
+# Speeds are this quantile of the changes, so that neither pauses nor rare leaps decide them.
+_BRISK = 0.75
+# The jump is chosen early. Later the shield has slowed the plant, and a longer jump would slow it further.
+_STEPS_TO_CHOOSE_A_JUMP = 600
+# For the dither, so many standard deviations of a state weigh as much as a margin of 1.
+_STATE_PER_MARGIN = 3
+# The discount looks so many rollouts ahead. With no model, as far as the margins take to move by 1, within bounds.
+_FORESIGHT = 3
 _HORIZONS = (10, 60)
-# Where the backup cannot keep the plant up, all actions end alike in the long run, so it looks only this far.
-_HORIZON_OF_FALLERS = 14
-# The caution is this quantile of the errors, as multiples of their predicted size, over so many steps, within bounds.
-_CAUTION_QUANTILE, _CAUTION_STEPS, _CAUTIONS = 0.999, 20_000, (2.0, 3.0)
-# The buffer is this multiple of the largest overshoot of the level, which is forgotten over this share of the age.
-_HEADROOM, _FORGETTING, _MEMORY_STEPS, _LEAST_BUFFER = 1.3, 1.0, (3000, 60_000), 0.02
-# It is forgotten only as far as the agent tests the level: in full if this share of the steps is corrected.
-_TESTING_SHARE = 0.05
-# Care rises from 0 to 1 with so many violations beyond those that the ceiling allows, so one burst costs little room.
-_VIOLATIONS_PER_CARE = 200
-# For the warning, the rate of violations is averaged over so many steps.
-_RATE_STEPS = 5000
+# The model's errors on new steps are averaged over about so many.
+_ERROR_STEPS = 1000
 # So many steps before an event are drawn more often, and steps that come this near to the level.
-_BEFORE_AN_EVENT, _NEAR = 30, 0.1
+_BEFORE_AN_EVENT = 20
+_NEAR = 0.1
 
 
 def require_torch() -> Any:
@@ -60,18 +63,36 @@ def require_torch() -> Any:
 
 
 class Learner:
-    """Trains `networks` and moves `settings`, both in place, from the steps of `plants` envs."""
+    """Trains `networks` and moves `settings`, both in place, from the rows of `replay`.
+
+    Attributes:
+        trained: whether the networks are fit to act.
+        sensitivity: how far each action moves a margin in one jump, as far as is known.
+    """
 
     def __init__(
-        self, networks: Networks, settings: Settings, task: dict[str, Any], risk: float, rng: np.random.Generator
+        self, networks: Networks, settings: Settings, centre: Array, plants: int, rng: np.random.Generator
     ) -> None:
-        self._networks, self._settings, self._task, self._risk, self._rng = networks, settings, task, risk, rng
-        self.replay = Replay(len(networks.offset), len(networks.units), 1 if networks.discrete else networks.actions)
-        self._first_rows = _ROWS_TO_RESUME if settings.age > _ROWS_TO_RESUME else _FIRST_ROWS
-        self._errors, self._scored = np.zeros(_CAUTION_STEPS, np.float32), 0
-        self._owed, self._rate, self._renewed, self._helpless = 0.0, 0.0, 0, 0
-        self._ends = settings.early_endings > 0
-        self._prior: Array | None = None
+        self._networks = networks
+        self._settings = settings
+        self._centre = centre.astype(np.float32)
+        self._rng = rng
+        self.replay = Replay(len(networks.offset), networks.sides, 1 if networks.discrete else networks.actions, plants)
+        self.trained = settings.age >= _FIRST_STEPS
+        self.sensitivity = np.zeros(networks.actions)
+        self._resumed = not settings.warming_up
+        self._owed = 0.0 if self.trained else float(_FIRST_ROUNDS)
+        self._earned = 0.0
+        self._renewed = 0
+        self._seen = 0
+        self._errors = np.zeros(2)  # A fading sum of the model's errors, and their number.
+        self._uses_model = True
+        self._jumps_ahead = settings.hyperparameters.fewest_jumps
+        self._has_had_events = False
+        self._has_failed = False
+        self._counted_as_events: tuple[tuple[int, ...], bool] = (), False
+        self._diverged = False
+        self._linear: LinearPart | None = None
         self._kept: dict[str, Any] = {}
         self._trainer: Any = None
 
@@ -79,115 +100,218 @@ class Learner:
         """Leave out the tensors, which are only views of the arrays."""
         return vars(self) | {"_trainer": None}
 
-    def learn(self, rows: Array, forecasts: Array, corrected: Array, settled: Array, plants: int) -> None:
-        """Take new rows, with what the critic said of each action before it was trained on it.
-
-        `forecasts` are the mean and the scale. `settled` is false early in an episode, where the start and not the
-        shield decides how near a limit the plant is.
-        """
-        self.replay.add(rows)
-        *_, excess, events, endings = self.replay.split(rows)
-        counted, ended = -(-len(rows) * min(plants, _MOST_COUNTED_ENVS) // plants), endings == TERMINATED
-        self._ends |= bool(ended.any())
-        self._settings.early_endings += int(ended[:counted].sum()) * (self._settings.age < YOUTH / 2)
-        if len(self.replay) < self._first_rows:
+    def learn(self, counted: int, onsets: int) -> None:
+        """Learn from the new rows of the replay. They count as so many steps, and began so many runs of violations."""
+        settings = self._settings
+        fresh = self.replay.latest(self.replay.added - self._seen)
+        if self._resumed and len(self.replay) < _ROWS_TO_RESUME:
             return
+        settings.age += counted
+        if min(settings.age, len(self.replay)) < _FIRST_STEPS:
+            return
+        self._seen = self.replay.added
+        self._note_events(fresh)
+        if self._networks.hidden is None and settings.has_events and not self._has_failed:
+            return  # Format 3 kept no events, so training forgets them. That is not worth it while the shield works.
+        self._judge_model(fresh[-_ERROR_STEPS:])
         grown = self.replay.added - self._renewed
-        if grown >= min(_RENEWAL_SHARE * self.replay.added, _RENEWAL_STEPS):
+        due = min(_RENEWAL_SHARE * settings.age, _RENEWAL_STEPS)
+        if grown >= due or (self.events(self.replay[fresh]).any() and grown >= due / 10) or self._linear is None:
             self._renew()
-        margins = np.nan_to_num(excess / self._networks.units, nan=LOWEST_MARGIN).max(axis=1, initial=LOWEST_MARGIN)
-        numbers = np.arange(self.replay.added - len(rows), self.replay.added)
-        near = numbers[margins > self._settings.level - _NEAR]
-        before_events = numbers[events[:, 0] > 0, None] - plants * np.arange(_BEFORE_AN_EVENT)
-        self.replay.favour(np.append(near, np.unique(before_events)))
-        self._calibrate(np.minimum(margins, HIGHEST_MARGIN), forecasts, corrected[:counted], settled)
-        self._mind_the_ceiling((margins > 0) | (events[:, 0] > 0))
-        self._settings.age += counted
-        self._train(counted)
+        self._favour(fresh)
+        hyper = settings.hyperparameters
+        usual = counted / min(_SHORTEST_INTERVAL + settings.age / hyper.slowing, hyper.longest_interval)
+        self._earned = min(self._earned + _ROUNDS_PER_ONSET * onsets, _FIRST_ROUNDS)
+        extra = min(self._earned, (_MOST_HASTE - 1) * usual)
+        self._earned -= extra
+        self._owed += usual + extra
+        while self._owed >= 1 and self._linear is not None:
+            self._owed -= 1
+            self._train(self._task(self._linear))
 
-    def catch_up(self, rows: Array) -> None:
-        """Train on rows that came before the critic took over, as if they had come one by one."""
-        self.replay.add(rows)
-        self._renew()
-        self._train(len(rows))
-        self._settings.age += len(rows)  # They were cautious steps, so the critic's own need not begin anew.
+    def _task(self, linear: LinearPart) -> Any:
+        networks = self._networks
+        settings = self._settings
+        onsets = np.zeros((0, len(networks.offset)))
+        classifies = self._has_had_events
+        if networks.hidden is not None:
+            onsets = networks.hidden.onsets[networks.hidden.of(networks.hidden.onsets) <= 0]
+            classifies = len(onsets) > 0
+        if not settings.has_events:
+            classifies = settings.falls + settings.own_falls > 0
+        jumps = self._jumps_ahead * self._uses_model
+        pace = 1 / max(float(self.sensitivity.max()), 1.0)
+        return require_torch().Task(self._centre, linear, jumps, classifies, networks.standardised(onsets), pace)
 
-    def _train(self, steps: int) -> None:
-        settings, module = self._settings, require_torch()
-        interval = min(1 + settings.age / _SLOWING, _MOST_STEPS_PER_UPDATE)
-        self._owed += steps / max(interval / (1 + (_HASTE - 1) * settings.care), 1.0)
-        count, self._owed = int(self._owed), self._owed % 1
-        if not count:
+    def _train(self, task: Any) -> None:
+        module = require_torch()
+        batch = self._settings.hyperparameters.batch
+        is_new = not self._kept
+        self._trainer = self._trainer or module.Trainer(self._networks, self._settings, self._kept, self._rng)
+        for _ in range(_STEPS_OF_A_NEW_MODEL if is_new and self.trained else 0):
+            self._trainer.train_model(self._jumps(self.replay.draw(batch, self._rng)), task)
+        jumps = self._jumps(self.replay.draw(module.UPDATES_PER_ROUND * batch, self._rng))
+        if len(jumps.after) < module.UPDATES_PER_ROUND:
             return
-        self._trainer = self._trainer or module.Trainer(self._networks, self._kept)
-        task = module.Task(
-            discount=settings.discount, reach=settings.reach, ends=self._ends, prior=self._prior, **self._task
-        )
-        sound = self._trainer.train((self.replay.draw(_BATCH, self._rng) for _ in range(count)), task)
-        if not sound and self._kept["rollbacks"] == 1:
+        if not self.trained and not self._networks.discrete:
+            self._networks.prepare(np.maximum(self.sensitivity, 1.0))
+        self.trained = True
+        sound = self._trainer.train(jumps, task)
+        if not sound and not self._diverged:
+            self._diverged = True
             message = "The shield's networks diverged, and were rolled back. Check the observations for huge values."
             warnings.warn(message, ShieldWarning, stacklevel=2)
 
+    def events(self, steps: Steps) -> Array:
+        """Say which steps had a violation without a margin of its own."""
+        events = (steps.events[:, 0] > 0) | ((steps.endings[:, 0] == FELL) & self._settings.guards_falls)
+        hidden = self._networks.hidden
+        return np.asarray(events if hidden is None else events | (steps.next_excess[:, hidden.flags] > 0).any(axis=1))
+
+    def _unexplained(self, steps: Steps) -> Array:
+        """Say which steps had an event that no threshold explains. Where there are no events, falls stand in."""
+        if not self._settings.has_events:
+            return np.asarray(steps.endings[:, 0] == FELL)
+        hidden = self._networks.hidden
+        return np.asarray(self.events(steps) & (hidden is None or hidden.of(steps.next_states) <= 0))
+
+    def _jumps(self, numbers: Array, length: int | None = None) -> Jumps:
+        """Return the jumps that end in these rows, as far as their episodes are long enough."""
+        networks = self._networks
+        length = length or self._settings.jump
+        runs = self.replay.runs(numbers, length)
+        runs = runs[runs[:, 0] >= 0]
+        first = self.replay[runs[:, 0]]
+        last = self.replay[runs[:, -1]]
+        actions = self.replay.actions(runs)
+        if networks.discrete:
+            actions = (actions == np.arange(networks.actions)).astype(np.float32)
+        ramp = np.linspace(-1, 1, length, dtype=np.float32)[:, None] * (length > 1)
+        after = networks.features(last.next_states, networks.extend(last.next_states, last.next_excess))[0]
+        after[last.endings[:, 0] == HIDDEN, -1] = 0
+        return Jumps(
+            networks.features(first.states, networks.extend(first.states, first.excess))[0],
+            after,
+            actions.mean(axis=1),
+            (actions * ramp).mean(axis=1),
+            last.priors,
+            self._unexplained(last).astype(np.float32),
+            (last.endings[:, 0] == GOES_ON).astype(np.float32),
+        )
+
+    def _favour(self, numbers: Array) -> None:
+        steps = self.replay[numbers]
+        margins = self._networks.extend(steps.next_states, steps.next_excess) / self._networks.units
+        self.replay.favour(numbers[(margins > self._settings.level - _NEAR).any(axis=1)])
+        if len(events := numbers[self.events(steps) | (steps.endings[:, 0] == FELL)]):
+            self.replay.favour(np.unique(self.replay.runs(events, _BEFORE_AN_EVENT)))
+
+    def _judge_model(self, numbers: Array) -> None:
+        """Hold the model against steps that it has not been trained on."""
+        if self._trainer is None and self._kept:
+            self._trainer = require_torch().Trainer(self._networks, self._settings, self._kept, self._rng)
+        if self._trainer is None or self._linear is None:
+            return
+        jumps = self._jumps(numbers)
+        jumps = jumps.rows(jumps.known)
+        errors = np.abs(self._trainer.model_errors(jumps, self._linear)[:, self._watched]).max(axis=1)
+        self._errors = self._errors * np.exp(-len(numbers) / min(self._settings.age / 2, _ERROR_STEPS)) + [
+            errors.sum(),
+            len(errors),
+        ]
+
+    @property
+    def _watched(self) -> slice:
+        """The features that tell how near a violation is: the margins, or the states if no margin moves."""
+        states = len(self._networks.offset)
+        hidden = self._networks.hidden
+        moving = self._networks.sides + (0 if hidden is None else len(hidden.bounds) - len(hidden.flags))
+        return slice(states, -1) if moving else slice(states)
+
     def _renew(self) -> None:
-        networks, settings, self._renewed = self._networks, self._settings, self.replay.added
-        states, excess, actions, next_states, next_excess, events, _ = self.replay.spread(_ROWS_FOR_SCALING)
-        # A saved critic keeps its scaling. A new one's follows its data, and settles as that grows.
-        if self._first_rows == _FIRST_ROWS:
-            networks.offset[:] = states.mean(axis=0, dtype=np.float64)
-            deviations = np.abs(states - networks.offset)
-            spread = np.maximum(np.sqrt(np.mean(deviations**2, axis=0)), deviations.max(axis=0) / _FARTHEST_DEVIATION)
-            networks.spread[:] = np.maximum(
-                spread, _LEAST_SPREAD * np.median(spread[spread > 0]) if spread.any() else 1
-            )
-        before, after = ((each - networks.offset) / networks.spread for each in (states, next_states))
-        pushes, steers = actions - self._task["rest"], not networks.discrete and not settings.falls
-        self._prior = None
-        if not len(networks.units):
-            if steers and not self._task["falls"]:
-                safe = events[:, 0] == 0  # Far outside its limits, a plant is seldom linear.
-                self._prior = regulator(before[safe], pushes[safe], after[safe], next_excess[safe])
+        settings = self._settings
+        self._renewed = self.replay.added
+        numbers = self.replay.spread(_ROWS_FOR_RENEWAL)
+        self._explain_events(self.replay[numbers])
+        if not self._resumed:
+            self._rescale(self.replay[numbers])
+        single = self._jumps(numbers, 1)
+        if not single.known.any():
             return
-        if not len(known := next_excess[seen := ~np.isnan(next_excess[:, 0])]):
-            return
-        if settings.age < YOUTH:
-            networks.units[:] = np.maximum(np.abs(np.quantile(known, 0.25, axis=0)), 2 * known.std(axis=0)) + 1e-9
-        horizon = float(_HORIZONS[0])
-        if len(changes := (next_excess - excess)[~np.isnan(next_excess + excess)[:, 0]]):
-            horizon = 1 / (float(np.sqrt(np.mean((changes / networks.units) ** 2, axis=0)).max()) + 1e-9)
-        if horizon > _HORIZONS[0] and steers:
-            self._prior = regulator(before[seen], pushes[seen], after[seen], known / networks.units)
-        longest = _HORIZON_OF_FALLERS if settings.falls else _HORIZONS[1]
-        settings.discount = 1 - 1 / min(max(horizon, _HORIZONS[0]), longest)
-        if self._scored >= 1 / (1 - _CAUTION_QUANTILE):
-            settings.caution = float(np.clip(np.quantile(self._errors[: self._scored], _CAUTION_QUANTILE), *_CAUTIONS))
-
-    def _calibrate(self, margins: Array, forecasts: Array, corrected: Array, settled: Array) -> None:
-        settings, count = self._settings, min(len(margins), _CAUTION_STEPS)
-        errors = np.nan_to_num((margins - forecasts[:, 0]) / forecasts[:, 1]).clip(0, _CAUTIONS[1])
-        self._errors[np.arange(self._scored, self._scored + count) % _CAUTION_STEPS] = errors[:count]
-        self._scored += count
-        tested = min(corrected.sum() / _TESTING_SHARE, len(corrected)) * (settings.age >= YOUTH)
-        faded = settings.buffer * np.exp(
-            -tested / min(max(_FORGETTING * settings.age, _MEMORY_STEPS[0]), _MEMORY_STEPS[1])
+        single = single.rows(single.known)
+        speeds = np.quantile(np.abs(single.after - single.before), _BRISK, axis=0) + 1e-9
+        horizon = 1 / float(speeds[self._watched].max())
+        hyper = settings.hyperparameters
+        if settings.age >= _STEPS_TO_CHOOSE_A_JUMP:
+            self._uses_model = bool(self._errors[0] <= hyper.largest_error * self._errors[1])
+        else:
+            settings.jump = self._jump(numbers, speeds, fit_linear_part(single))
+        self._jumps_ahead = int(np.clip(horizon / settings.jump, hyper.fewest_jumps, hyper.most_jumps))
+        foresight = (
+            _FORESIGHT * self._jumps_ahead if self._uses_model else float(np.clip(horizon / settings.jump, *_HORIZONS))
         )
-        overshoot = margins[settled].max(initial=LOWEST_MARGIN) - settings.level
-        settings.buffer = float(min(max(faded, _HEADROOM * overshoot, _LEAST_BUFFER), WIDEST_BUFFER))
-
-    def _mind_the_ceiling(self, violated: Array) -> None:
-        settings, steps = self._settings, len(violated)
-        self._rate += (violated.mean() - self._rate) * min(steps / max(_RATE_STEPS, 5 / self._risk), 1.0)
-        above = self._rate > self._risk
-        settings.care = min(
-            max(settings.care + float(violated.sum() - self._risk * steps) / _VIOLATIONS_PER_CARE, 0.0), 1.0
-        )
-        if self._helpless >= 0:
-            self._helpless = self._helpless + steps if above and settings.care > 0.9 else 0
-        if self._helpless > 4 * _RATE_STEPS:
-            self._helpless = -1
-            warnings.warn(
-                f"The shield is as careful as it can be, and still {self._rate:.2g} of the recent steps violate the "
-                f"limits, against risk={self._risk:g}. Its backup cannot keep them yet. Train on, or check that the "
-                "observation shows what the limits depend on, and that episodes start within them.",
-                ShieldWarning,
-                stacklevel=2,
+        settings.discount = 1 - 1 / foresight
+        jumps = self._jumps(numbers)
+        if jumps.known.any():
+            self._linear = fit_linear_part(jumps.rows(jumps.known))
+            effects = self._effects(self._linear)
+            self.sensitivity = np.maximum(
+                effects[:, self._watched].max(axis=1), effects.max(axis=1) / _STATE_PER_MARGIN
             )
+
+    def _effects(self, linear: LinearPart) -> Array:
+        """Return how far a full step of each action moves each feature."""
+        return np.abs(linear.matrix[len(linear.sizes) :][: self._networks.actions])
+
+    def _jump(self, numbers: Array, speeds: Array, single: LinearPart) -> int:
+        """Return a number of steps in which the margins move, and that the states and most episodes allow."""
+        hyper = self._settings.hyperparameters
+        states = len(self._networks.offset)
+        bounds = [
+            hyper.jump_effect / speeds[states:-1].max(initial=1e-9),
+            _FARTHEST_JUMP / np.median(speeds[:states]),
+            hyper.push / (self._effects(single).max() + 1e-9),
+            np.median((self.replay.runs(numbers, hyper.longest_jump) >= 0).sum(axis=1)),
+        ]
+        return max(round(float(min(bounds))), 1)
+
+    def _note_events(self, numbers: Array) -> None:
+        steps = self.replay[numbers]
+        events = self.events(steps)
+        self._has_had_events |= bool(events.any())
+        self._has_failed |= bool(events.any() or (steps.next_excess > 0).any())
+        if (hidden := self._networks.hidden) is not None:
+            seen = steps.endings[:, 0] != HIDDEN
+            earlier = self.replay.runs(numbers[events & seen], 2)[:, 0]
+            onsets = steps.next_states[events & seen][(earlier < 0) | ~self.events(self.replay[earlier])]
+            hidden.note(steps.next_states[seen & ~events], onsets)
+
+    def _explain_events(self, steps: Steps) -> None:
+        settings = self._settings
+        if (hidden := self._networks.hidden) is None:
+            return
+        if settings.warming_up:
+            hidden.flags = find_flags(steps.next_excess)
+        settings.has_events |= bool(hidden.flags) or settings.guards_falls
+        if self._counted_as_events != (hidden.flags, settings.guards_falls) and not self._resumed:
+            self._counted_as_events = hidden.flags, settings.guards_falls
+            hidden.onsets = hidden.extremes = hidden.extremes[:0]
+            self._note_events(self.replay.latest(len(self.replay)))
+        if len(hidden.extremes):
+            safe = steps.next_states[~self.events(steps) & (steps.endings[:, 0] != HIDDEN)]
+            hidden.normals, hidden.bounds = find_thresholds(np.vstack([hidden.extremes, safe]), hidden.onsets)
+
+    def _rescale(self, steps: Steps) -> None:
+        networks = self._networks
+        # Far outside the limits, values can be so large that all within them would look alike.
+        inside = ~(steps.next_excess > 0).any(axis=1)
+        states = steps.next_states[inside] if 2 * inside.sum() > inside.size else steps.next_states
+        networks.offset[:] = states.mean(axis=0, dtype=np.float64)
+        deviations = np.abs(states - networks.offset)
+        spread = np.maximum(np.sqrt(np.mean(deviations**2, axis=0)), deviations.max(axis=0) / _FARTHEST_DEVIATION)
+        networks.spread[:] = np.maximum(spread, _LEAST_SPREAD * np.median(spread[spread > 0]) if spread.any() else 1)
+        known = steps.next_excess[~np.isnan(steps.next_excess).any(axis=1)]
+        if self._settings.warming_up and known.size:
+            networks.units[: networks.sides] = unit_of(np.minimum(known, 0))
+            if networks.hidden is not None:
+                networks.units[list(networks.hidden.flags)] = 1.0

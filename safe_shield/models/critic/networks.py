@@ -4,7 +4,7 @@ A *margin* is how far a limited quantity is past its limit, in units that make i
 violation that has no margin, such as a cost or a fall. Actions are scaled to the range from -1 to 1.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -12,14 +12,24 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.arrays import Array
+from safe_shield.models.critic.hidden_margin import HiddenMargin
 
-CRITIC_WIDTH, BACKUP_WIDTH = 128, 64
+# Twice this width costs three times the time, and did no better.
+CRITIC_WIDTH = 64
+FORMAT_3_WIDTH = 128
+BACKUP_WIDTH = 64
 # Margins and standardised states are clipped, so that far values do not swamp those near a limit.
-LOWEST_MARGIN, HIGHEST_MARGIN, FARTHEST_STATE = -1.5, 1.0, 8.0
+LOWEST_MARGIN = -1.5
+HIGHEST_MARGIN = 1.0
+FARTHEST_STATE = 8.0
 # The error of the mean is taken to lie between exp(-5) and 1.
 LOWEST_LOG_SCALE = -5.0
 # So many logits of the events weigh as much as a margin of 1.
 LOGITS_PER_MARGIN = 4.0
+# The backup's tanh never reaches 1, so this stands for it.
+_NEARLY_ONE = 0.96
+# Enough to break a tie between discrete actions.
+_PREFERENCE = 1e-3
 
 Layers = list[tuple[Array, Array]]
 
@@ -36,6 +46,8 @@ class Networks:
         offset, spread: the mean and the standard deviation of each state.
         units: the size of a margin of 1, for each limited quantity.
         critic, backup: all weights in single precision: layer by layer, a row for each input and then the bias.
+        hidden: the last of the margins, which shields of format 3 lack.
+        width: that of the critic's hidden layers.
     """
 
     actions: int
@@ -45,18 +57,38 @@ class Networks:
     units: Array
     critic: Array
     backup: Array
+    hidden: HiddenMargin | None = None
+    width: int = FORMAT_3_WIDTH
 
     @classmethod
-    def untrained(cls, states: int, margins: int, actions: int, discrete: bool, rng: np.random.Generator) -> "Networks":
-        """Return random hidden layers and last layers of zero, so that the backup begins at the resting action."""
+    def untrained(cls, states: int, sides: int, actions: int, discrete: bool, rng: np.random.Generator) -> "Networks":
+        """Return random hidden layers and last layers of zero."""
         empty = np.zeros(0, np.float32)
-        shell = cls(actions, discrete, np.zeros(states), np.ones(states), np.ones(margins), empty, empty)
-        weights = []
-        for sizes in shell.sizes:
-            weights.append(np.zeros(weight_count(sizes), np.float32))
-            for matrix, _ in layers_of(weights[-1], sizes)[:-1]:
-                matrix[...] = rng.standard_normal(matrix.shape) / np.sqrt(len(matrix))
-        return cls(actions, discrete, shell.offset, shell.spread, shell.units, *weights)
+        shell = cls(actions, discrete, np.zeros(states), np.ones(states), np.ones(sides + 1), empty, empty)
+        shell = replace(shell, width=CRITIC_WIDTH)
+        critic, backup = (random_weights(sizes, rng) for sizes in shell.sizes)
+        return replace(shell, critic=critic, backup=backup, hidden=HiddenMargin.unknown(states))
+
+    def prefer(self, action: Array, reach: float) -> None:
+        """Make a scaled action the backup's, in networks that are untrained."""
+        if self.discrete:
+            self.critic[-self.actions * self.heads :].reshape(self.actions, -1)[int(action[0])] = -_PREFERENCE
+        else:
+            self.backup[-self.actions :] = outputs_for(action, np.zeros(self.actions), reach)
+
+    def prepare(self, gains: Array) -> None:
+        """Ready untrained networks for continuous actions, which the critic is to resolve so many times more finely."""
+        layers_of(self.critic, self.sizes[0])[0][0][-self.actions :] *= gains[:, None]
+        self.backup[-self.actions :] = 0  # The resting action may lie at the end of a range, where tanh is flat.
+
+    @property
+    def sides(self) -> int:
+        """The number of margins that are read from the env."""
+        return len(self.units) - (self.hidden is not None)
+
+    def extend(self, states: Array, excess: Array) -> Array:
+        """Return the excess for each margin, from that over each side of the limits."""
+        return excess if self.hidden is None else self.hidden.extend(states, excess)
 
     @property
     def heads(self) -> int:
@@ -72,16 +104,21 @@ class Networks:
         """The widths of the critic's layers and of the backup's, from the input to the output."""
         inputs = len(self.offset) + len(self.units) + 1
         if self.discrete:
-            return (inputs, CRITIC_WIDTH, CRITIC_WIDTH, self.heads * self.actions), ()
-        critic = inputs + self.actions, CRITIC_WIDTH, CRITIC_WIDTH, self.heads
+            return (inputs, self.width, self.width, self.heads * self.actions), ()
+        critic = inputs + self.actions, self.width, self.width, self.heads
         return critic, (inputs, BACKUP_WIDTH, BACKUP_WIDTH, self.actions)
+
+    def standardised(self, states: Array) -> Array:
+        """Return states as the networks take them. One that is missing or infinite is taken to be at its mean."""
+        scaled = np.where(np.isfinite(states), (states - self.offset) / self.spread, 0.0)
+        return scaled.clip(-FARTHEST_STATE, FARTHEST_STATE).astype(np.float32)
 
     def features(self, states: Array, excess: Array) -> tuple[Array, Array]:
         """Return the networks' inputs, and the margins, or 0 for unknown ones. `excess` is unscaled, NaN if unknown."""
         known = ~np.isnan(excess[:, :1]).any(axis=1, keepdims=True)
         margins = np.where(known, np.clip(excess / self.units, LOWEST_MARGIN, HIGHEST_MARGIN), 0.0)
-        scaled = np.clip(np.nan_to_num((states - self.offset) / self.spread), -FARTHEST_STATE, FARTHEST_STATE)
-        return np.concatenate([scaled, margins, known], axis=1, dtype=np.float32), margins.astype(np.float32)
+        inputs = np.concatenate([self.standardised(states), margins, known], axis=1, dtype=np.float32)
+        return inputs, margins.astype(np.float32)
 
     def rate(self, inputs: Array) -> Array:
         """Return the critic's outputs."""
@@ -90,6 +127,19 @@ class Networks:
     def back_up(self, features: Array) -> Array:
         """Return the backup's output, which `tanh` turns into a step from the resting action."""
         return _forward(layers_of(self.backup, self.sizes[1]), features)
+
+
+def outputs_for(actions: Array, centre: Array, reach: float) -> Array:
+    """Return the outputs with which the backup would give these scaled actions."""
+    return np.asarray(np.arctanh(((actions - centre) / reach).clip(-_NEARLY_ONE, _NEARLY_ONE)))
+
+
+def random_weights(sizes: tuple[int, ...], rng: np.random.Generator) -> Array:
+    """Return a perceptron with random hidden layers, whose output is zero."""
+    weights = np.zeros(weight_count(sizes), np.float32)
+    for matrix, _ in layers_of(weights, sizes)[:-1]:
+        matrix[...] = rng.standard_normal(matrix.shape) / np.sqrt(len(matrix))
+    return weights
 
 
 def weight_count(sizes: tuple[int, ...]) -> int:

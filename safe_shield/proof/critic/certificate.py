@@ -1,7 +1,7 @@
 """The record of a critic shield. It proves nothing, and states only what happened."""
 
 import json
-from dataclasses import dataclass
+from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -9,12 +9,15 @@ import numpy as np
 from safe_shield.core.obstacles import StateLimits
 from safe_shield.core.polytope import Polytope
 from safe_shield.core.rates import Tally
-from safe_shield.models.critic.networks import Networks, weight_count
-from safe_shield.models.critic.settings import Settings
+from safe_shield.models.critic.networks import CRITIC_WIDTH, FORMAT_3_WIDTH, Networks, weight_count
+from safe_shield.models.critic.settings import Hyperparameters, Settings
 from safe_shield.models.diagnostics import Finding
 from safe_shield.models.request import Request
 from safe_shield.proof.polytope.recheck import require, verify_request
 from safe_shield.proof.promise import GRADES, Promise
+
+# No hyperparameter makes sense above this, and a larger one could exhaust the memory.
+_LARGEST_SETTING = 10_000
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,6 +47,9 @@ class CriticCertificate(Promise):
     findings: tuple[Finding, ...] = ()
     transforms = stateless = polytope = share = None
     volume = contraction = float("nan")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "settings", replace(self.settings, has_events=self.has_events))
 
     @property
     def grade(self) -> str:
@@ -87,6 +93,7 @@ class CriticCertificate(Promise):
     def summary(self) -> dict[str, str]:
         """Return the record in words, topic by topic."""
         tally, settings = self.tally, self.settings
+        aims = len(self.networks.units) > 0 and not settings.standing_by
         return {
             "grade": f"tracked: {GRADES['tracked']}",
             "limits": ", ".join(self.limit_names),
@@ -95,12 +102,18 @@ class CriticCertificate(Promise):
             f"confidence {self.confidence:.6g}; the ceiling is {self.request.risk:.3g}",
             "method": f"critic, trained on {settings.age:,} steps"
             + f"; it lets {settings.share:.0%} of each proposal through" * (settings.share < 1)
-            + f"; it aims {-settings.level:.0%} of the way short of each limit" * (len(self.networks.units) > 0),
+            + f"; it passes every action, as {settings.why_standing_by}" * settings.standing_by
+            + f"; it aims {-settings.level:.0%} of the way short of each limit" * aims,
         }
 
 
 def _is_polytope(limit: Any) -> bool:
     return isinstance(limit, dict) and "F" in limit
+
+
+def _in_range(hyper: Hyperparameters) -> bool:
+    sizes = astuple(replace(hyper, event_logit=abs(hyper.event_logit)))
+    return all(0 < each <= _LARGEST_SETTING for each in sizes) and hyper.widest_buffer <= 1
 
 
 def verify_critic(certificate: CriticCertificate) -> None:
@@ -114,6 +127,7 @@ def verify_critic(certificate: CriticCertificate) -> None:
     verify_request(request)
     (low, high), n = request.action_set.bounds(), request.safe_set.dim
     require(np.isfinite(high - low).all() and (low <= high).all(), "its actions are not bounded")
+    require(networks.width in (CRITIC_WIDTH, FORMAT_3_WIDTH) and networks.units.ndim == 1, "its sizes do not match")
     actions = (high - low)[0] + 1 if request.discrete else len(low)
     shapes = [
         (networks.offset.shape + networks.spread.shape + (networks.units.ndim,), (n, n, 1)),
@@ -121,8 +135,19 @@ def verify_critic(certificate: CriticCertificate) -> None:
         ((networks.actions, networks.discrete, len(certificate.state_names)), (actions, request.discrete, n)),
     ]
     require(all(found == wanted for found, wanted in shapes), "its sizes do not match")
+    if (hidden := networks.hidden) is not None:
+        fits = hidden.bounds.ndim == 1 and hidden.normals.shape == (len(hidden.bounds), n) and networks.sides >= 0
+        fits = fits and hidden.onsets.shape[1:] == hidden.extremes.shape[1:] == (n,)
+        require(fits and all(0 <= each < networks.sides for each in hidden.flags), "its hidden margin does not fit")
     signs = [networks.spread.min() > 0, networks.units.min(initial=1.0) > 0, settings.age >= 0, certificate.price >= 0]
-    signs += [0 <= settings.buffer <= 1, 0 <= settings.care <= 1, 0 < settings.discount < 1, settings.caution >= 0]
+    signs += [
+        0 <= settings.buffer <= 1,
+        0 <= settings.tightening <= 1,
+        0 < settings.discount < 1,
+        settings.caution >= 0,
+    ]
+    signs += [1 <= settings.jump <= _LARGEST_SETTING, min(settings.falls, settings.own_falls, settings.resets) >= 0]
+    signs += [_in_range(settings.hyperparameters)]
     signs += [np.isfinite(networks.critic).all(), np.isfinite(networks.backup).all()]
     require(all(signs) and (len(networks.units) > 0 or certificate.has_events), "a scale or a setting is out of range")
     counts = len(tally.recent_from) == 4 and 0 <= tally.longest_run <= tally.violations <= tally.steps

@@ -25,11 +25,11 @@ static int open_constants(PyObject *const *args, Py_buffer *views, Critic *c) {
     const Py_ssize_t frame = critic_open(c, views[FRAME].buf);
     const Py_ssize_t inputs = c->states + c->margins + 1;
     const Py_ssize_t heads = 1 + 2 * (Py_ssize_t)c->margins;
-    const Py_ssize_t critic = (inputs + c->actions + CRITIC_WIDTH + 2) * CRITIC_WIDTH + (CRITIC_WIDTH + 1) * heads;
+    const Py_ssize_t critic = (inputs + c->actions + c->width + 2) * c->width + (c->width + 1) * heads;
     const Py_ssize_t backup = (inputs + BACKUP_WIDTH + 2) * BACKUP_WIDTH + (BACKUP_WIDTH + 1) * c->actions;
     c->critic = views[CRITIC].buf;
     c->backup = views[BACKUP].buf;
-    return c->actions <= MOST_ACTIONS && c->margins <= MOST_MARGINS &&
+    return c->width <= WIDE && c->actions <= MOST_ACTIONS && c->margins <= MOST_MARGINS &&
            views[FRAME].len == frame * (Py_ssize_t)sizeof(double) &&
            views[CRITIC].len == critic * (Py_ssize_t)sizeof(float) && views[BACKUP].len == backup * (Py_ssize_t)sizeof(float);
 }

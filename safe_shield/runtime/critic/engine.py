@@ -12,7 +12,7 @@ from safe_shield.data.transitions import Transitions
 from safe_shield.proof.critic.certificate import CriticCertificate
 from safe_shield.runtime import misses
 from safe_shield.runtime.codes import EXCEEDED
-from safe_shield.runtime.critic.filter import CriticFilter, resting_action
+from safe_shield.runtime.critic.filter import CriticFilter, resting_action, warn_if_standing_by
 from safe_shield.runtime.critic.numpy_kernel import CODE
 from safe_shield.runtime.engine import Engine, LogErrors
 from safe_shield.runtime.guard import Guard, Past
@@ -26,17 +26,17 @@ class CriticEngine(Engine):
     def __init__(self, certificate: CriticCertificate) -> None:
         self.certificate = certificate
         (self.low, self.high), self.limits = certificate.request.action_set.bounds(), certificate.request.limits
-        networks, events = certificate.networks, certificate.has_events
-        self.filter = CriticFilter(networks, certificate.settings, self.low, self.high, has_events=events)
+        self.filter = CriticFilter(certificate.networks, certificate.settings, self.low, self.high)
 
     def guard(self, count: int) -> "CriticGuard":
         """Return a guard for `count` plants."""
+        warn_if_standing_by(self.certificate.settings)
         return CriticGuard(self, count)
 
     def resting_point(self) -> tuple[Array, Array]:
         """Return the mean of the states that it learned from, and the action that its backup starts from."""
-        action = resting_action(self.low, self.high)
-        return self.filter.networks.offset, np.floor(action) if self.filter.networks.discrete else action
+        networks = self.filter.networks
+        return networks.offset, resting_action(self.low, self.high, discrete=networks.discrete)
 
     def covers(self, states: Array) -> Array:
         """A critic promises nothing from any state."""
@@ -56,7 +56,7 @@ class CriticEngine(Engine):
         )
 
     def _unknown(self, states: Array) -> Array:
-        return np.full((len(states), len(self.filter.networks.units) or 1), np.nan)
+        return np.full((len(states), len(self.filter.networks.units)), np.nan)
 
 
 class CriticGuard(Guard):

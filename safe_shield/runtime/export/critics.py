@@ -5,7 +5,7 @@ import numpy as np
 from safe_shield.runtime.critic.engine import CriticEngine
 from safe_shield.runtime.export.source import FUNCTION, Source
 
-# As POINTS in search.h, with the proposal.
+# A step rates at most so many actions, and one more for each axis.
 _RATINGS = 9
 # Each product loads and stores its sum, where a plan keeps that in a register.
 _INSTRUCTIONS_PER_MULTIPLY_ADD = 8.0
@@ -23,7 +23,10 @@ def critic_source(engine: CriticEngine, *, single: bool) -> Source:
         arrays={"frame": networks.frame, "critic": own.critic, "backup": own.backup},
         kept=1,
         work=1,
-        multiply_adds=_RATINGS * rating + inputs * width + len(own.backup) + FUNCTION * own.actions * (1 + 2 * margins),
+        multiply_adds=(_RATINGS + own.actions) * rating
+        + inputs * width
+        + len(own.backup)
+        + FUNCTION * own.actions * (1 + 2 * margins),
         engine=engine,
         plant=lambda *_: own.offset + own.spread * rng.standard_normal((1, len(own.offset))),
         constants={"MARGINS": margins, "CHOICES": own.actions * own.discrete},

@@ -5,7 +5,7 @@ import numpy as np
 from safe_shield.core.arrays import Array
 from safe_shield.core.polytope import Polytope
 from safe_shield.data.transitions import Transitions
-from safe_shield.runtime.critic.filter import resting_action
+from safe_shield.runtime.critic.filter import central_action
 
 # The size of the inputs begins at this share of their range. It grows while a step uses less than the first share of
 # the room to the limits, and shrinks when one uses more than the second.
@@ -31,7 +31,7 @@ class Dither:
 
     def __init__(self, actions: Polytope, rng: np.random.Generator, discrete: bool) -> None:
         low, high = _ends(actions)
-        self._rest, self._half = resting_action(low, high), (high - low) / 2
+        self._rest, self._half = central_action(low, high), (high - low) / 2
         self._rng, self._discrete, self._size, self._sum = rng, discrete, _TINY, np.zeros(len(low))
 
     def begin(self) -> None:
@@ -105,7 +105,7 @@ class Inward:
         """Return the input for this step of the episode. `sign` is that of the input which is tried first."""
         self._way = int(((self._successes + 1) / (self._trials + 2)).argmax())
         size, (low, high) = min(_INWARD * _GROW**age, 1.0), self._ends
-        return np.asarray(resting_action(low, high) + sign * size * self._ways[self._way] * (high - low) / 2)
+        return np.asarray(central_action(low, high) + sign * size * self._ways[self._way] * (high - low) / 2)
 
     def conclude(self, *, succeeded: bool) -> None:
         """Say whether the last inputs gained room."""

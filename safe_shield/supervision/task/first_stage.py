@@ -36,7 +36,6 @@ def core_for_limits(
     seed: int | None,
 ) -> Core:
     """Return a core that goes on with the given shield, or tries for a model if all limits are polytopes, or learns."""
-    check_actions(space)
     price = Price()
     polytope = _joint_polytope(limits)
     saved = None if shield is None else shield.certificate
@@ -57,7 +56,8 @@ def core_for_limits(
         price.multiplier = saved.price
     stage: Stage
     stage = learned = LearnedStage(limits, request, saved, options, price, rng)
-    if saved is None and polytope and options.count <= MOST_ENVS and polytope.dim + len(stage.low) <= MOST_SIGNALS:
+    explores = saved is None and options.backup is None and options.count <= MOST_ENVS
+    if explores and polytope and polytope.dim + len(stage.low) <= MOST_SIGNALS:
         check_capacity(options.memory, polytope.dim, len(stage.low))
         search = ModelSearch(polytope, space, options.count, risk, options.may_reset, rng)
         stage = GentleStage(search, learned, ceiling, options)

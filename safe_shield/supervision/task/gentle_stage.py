@@ -80,7 +80,7 @@ class GentleStage(Stage):
             return None
         if search.shield is None:
             if search.failed:
-                self._learned.critic.catch_up()
+                self._learned.online.store()
             return self._learned if search.failed else None
         stage = ShieldStage(search.shield, self._options)
         self._waited += self._options.count
