@@ -7,13 +7,9 @@ from pathlib import Path
 
 from safe_shield.core.files import write_text
 
-_SWEEP = "sweep --algorithms ppo_robot --seeds 3 --output runs/robots --plants"
 COMMANDS = {
-    "robots": f"{_SWEEP} HalfCheetah Hopper Swimmer Ant BallCircle DroneRun --arms limits lagrangian",
-    "falls": f"{_SWEEP} HopperFalls --arms limits unshielded",
-    "training_time": f"{_SWEEP} HalfCheetah --arms limits unshielded --seeds 1 --output runs/training_time",
-    "long_run": f"{_SWEEP} FastCheetah --arms limits unshielded --seeds 1 --steps 1000000 --output runs/long_run",
-    "pushed_robots": "reach.pushed_robots",
+    "learned": "learned --held-out",
+    "learned.agents Pendulum HalfCheetah": "learned.agents",
     "clean_plants": "safety.clean_plants",
     "true_risk": "safety.true_risk --data-sets 3",
     "plan_risk": "safety.plan_risk --logs 60",

@@ -1,27 +1,17 @@
-"""Draws the pictures of the README and of the docs. That of the robots needs the sweep's runs."""
+"""Draws the pictures of the README and of the docs."""
 
-import json
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from matplotlib.figure import Figure
 
 import safe_shield as ss
 from benchmarks.common import IMAGES, make, quiet_shield
 from benchmarks.curved import Array
-from benchmarks.sweep.tasks import TASKS
 from safe_shield.reports.plots import DANGER, draw_sets, save_figure, shield_figure
 
 _BLUE = "#0072b2"
-_ARMS = {
-    "limits": ("PPO with safe-shield", _BLUE),
-    "lagrangian": ("PID-Lagrangian PPO", "#e69f00"),
-    "unshielded": ("plain PPO", "#999999"),
-}
-_ROBOT_TITLES = "Violations in 150,000 training steps (log scale)", "Return after training"
 
 
 def _run(env: Any, start: list[float], agent: Callable[[Array], Array], steps: int) -> Array:
@@ -36,29 +26,7 @@ def _to_goal(observation: Array) -> Array:
     return 3 * (observation[4:] - observation[:2]) - 2.5 * observation[2:4]
 
 
-def robots(folder: Path) -> None:
-    """Draw each seed's violations and return, with a bar for their mean."""
-    runs = pd.DataFrame(json.loads(path.read_text()) for path in folder.glob("*.json")).query("error == ''")
-    figure, tasks = Figure(figsize=(9, 2.9), layout="constrained"), [each for each in TASKS if each in set(runs.plant)]
-    panels = figure.subplots(1, 2, sharey=True)
-    for panel, metric, title in zip(panels, ("violations", "return"), _ROBOT_TITLES, strict=True):
-        for (task, arm), group in runs.groupby(["plant", "arm"]):
-            (label, colour), values = _ARMS[arm], group[metric]
-            place = tasks.index(task) + (-0.2 if arm == "limits" else 0.2)
-            panel.barh(place, values.mean(), 0.38, color=colour, label=label)
-            panel.plot(values, [place] * len(values), ".", color="black", markersize=3, clip_on=False)
-        panel.set_title(title, fontsize=10)
-        panel.spines[["top", "right"]].set_visible(False)
-    panels[0].set(xscale="symlog", xlim=(0, None), yticks=range(len(tasks)), yticklabels=tasks)
-    panels[0].invert_yaxis()
-    entries = dict(zip(*panels[0].get_legend_handles_labels()[::-1], strict=True))
-    figure.legend(entries.values(), entries, loc="outside lower center", ncols=len(entries), frameon=False)
-    save_figure(figure, IMAGES / "robots.png")
-
-
 def main() -> None:
-    if (runs := Path("runs", "robots", "runs")).is_dir():
-        robots(runs)
     figure = Figure(figsize=(10, 4.7), layout="constrained")
     trips = [[-0.8, 0.8, 0, 0, 0.1, 0.1], [0.85, 0.75, 0, 0, 0.4, -0.15], [-0.7, -0.75, 0, 0, 0.7, -0.45]]
     scenes = (
