@@ -9,7 +9,7 @@ from safe_shield.core.files import write_text
 
 COMMANDS = {
     "learned": "learned --held-out",
-    "learned.agents Pendulum HalfCheetah": "learned.agents",
+    "learned.agents Pendulum HalfCheetah Hopper": "learned.agents",
     "clean_plants": "safety.clean_plants",
     "true_risk": "safety.true_risk --data-sets 3",
     "plan_risk": "safety.plan_risk --logs 60",
