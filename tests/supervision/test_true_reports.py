@@ -42,8 +42,7 @@ class Tank(gym.Env):
         reading = self.level + {"offset": 0.4, "glitches": -2.5 * rare}.get(fault, 0)
         if fault == "dead sensor" or (fault == "dropouts" and rare):
             reading = np.nan
-        # A code just before the level leaves on its side would be recounted as a violation.
-        if fault == "error codes" and rare and self.verdicts[-1] == "in" and self.level > -0.7:
+        if fault == "error codes" and rare and self.verdicts[-1] == "in":
             reading = CODE
         verdict = "unseen" if reading == CODE or np.isnan(reading) else "out" if abs(reading) > 1 else "in"
         self.verdicts.append(verdict)
