@@ -67,7 +67,7 @@ class Screen:
         self._had_jump = np.zeros(count, bool)  # Whether any reading has jumped since.
         self._confirmed = np.zeros(count, bool)  # Whether the last reading was near its prediction.
         self._trusted = np.zeros(count, bool)  # Whether the forecast began from such a reading.
-        self._disagrees = np.zeros(count, bool)  # Whether, after an alarm, the last reading was far from it.
+        self._disagrees = np.zeros(count, bool)  # Whether the last reading was distrusted, and far from it.
         self._overridden = np.zeros(count, bool)  # Whether its backup then acts in place of the agent.
         self._range = np.array([engine.low, engine.high])
         self._can_test = not engine.certificate.request.discrete
@@ -97,7 +97,7 @@ class Screen:
         after a jump: then it is the likelier of the two to be wrong.
 
         A forecast drifts from the plant, so it must not be ridden along a limit. Once it has had to stop the agent
-        after an alarm, and the readings saw no need, its backup takes over.
+        against a distrusted reading that saw no need, its backup takes over.
 
         A plant that is held at a limit should not move, so only steering away shows whether a reading there has frozen.
         During such a test the proposal is mirrored in the action that held the plant, and then filtered as usual.
@@ -107,7 +107,7 @@ class Screen:
             return
         doubted = self._has_forecast & self._trusted & ~self._frozen & self._in_doubt()
         heeded = proposals.copy()
-        self._overridden &= doubted & self.alarmed
+        self._overridden &= doubted & self._distrusted()
         first = doubted & ~self._jumped & np.isfinite(proposals).all(axis=1)
         if (tested := first & (self._test_left > 0)).any():
             heeded[tested] = np.clip(2 * self._holding - np.clip(proposals, *self._range), *self._range)[tested]
@@ -182,8 +182,11 @@ class Screen:
         due = lasting & self._repeats.unusually_long(measurements) & (codes & CHANGED > 0) & free[:, None]
         return lasting & (sizes > _MOVING)[:, None], due
 
+    def _distrusted(self) -> Array:
+        return np.asarray(self.alarmed | self._unchanged.any(axis=1))
+
     def _in_doubt(self) -> Array:
-        return np.asarray(self._had_jump | self.alarmed | self._unchanged.any(axis=1))
+        return np.asarray(self._had_jump | self._distrusted())
 
     def _examine(self, actions: Array, measurements: Array, codes: Array) -> None:
         guard = self.guard
@@ -195,6 +198,7 @@ class Screen:
             self._test_left += self._repeats.begin_test(due)
             self._holding[tested] = actions[tested]
             suspect = standing.any(axis=1) | tested
+            self._unchanged |= standing & (self._has_forecast & self._had_jump)[:, None]
         self._unchanged &= repeats
         self._frozen &= self._unchanged.any(axis=1)
         misses = guard.misses(actions, measurements)
@@ -249,9 +253,10 @@ class Screen:
         rows = self._has_forecast & ~self._frozen
         forecasts = self.guard.with_memory(self._forecasts)
         back = rows & (misses[:, SIZE] > 1)
-        if back.any() or self.alarmed:
+        self._disagrees = self._distrusted()
+        if back.any() or self._disagrees.any():
             near = forecasts.misses(actions, measurements)[:, SIZE] <= 1
-            self._disagrees = ~near & self.alarmed
+            self._disagrees &= ~near
             back &= near
         froze = rows & ~back & self._unchanged.any(axis=1)
         if froze.any():

@@ -169,6 +169,19 @@ def test_a_sensor_that_freezes_while_the_plant_is_held_at_a_limit_is_found_by_st
     assert place > 0.8
 
 
+@pytest.mark.parametrize("method", ["polytope", "plan"])
+def test_a_reading_that_jumps_to_a_constant_is_taken_for_frozen(method):
+    shield = quiet_shield(ss.LinearModel([[0.98]], [[0.1]]), box(1), box(1), noise=ss.Gaussian(4e-6), method=method)
+    loop, rng, x = ss.ShieldLoop(shield), np.random.default_rng(0), 0.0
+    with pytest.warns(ss.ShieldWarning, match="Risk alarm"):
+        truth = [
+            x := 0.98 * x + 0.1 * loop.step(x if t < 40 else -0.5, 1).action[0] + 2e-3 * rng.normal()
+            for t in range(140)
+        ]
+    assert max(truth) < 1
+    assert loop.risk_report().unjudged_steps > 70
+
+
 def heater(method):
     model = ss.LinearModel([[0.9]], [[0.1]], [2.0])
     sets = ss.Polytope.box([70], [80]), ss.Polytope.box([0], [100])
@@ -231,6 +244,8 @@ FAULTS = {
     "outside": lambda: lambda step, reading: reading + 0.5 * (step >= 60),
     "frozen": lambda: frozen_from(5),
     "frozen at a limit": lambda: frozen_from(55),
+    "clipped": lambda: lambda step, reading: np.minimum(reading, 0.7),
+    "stuck at zero": lambda: replaced(0.0, range(30, 999)),
     "coarse": lambda: lambda step, reading: np.round(reading * 32) / 32,
     "codes from the start": lambda: replaced(-999.0, range(9)),
     "missing": lambda: replaced(np.nan, [0, 20, *range(40, 99)]),

@@ -66,8 +66,12 @@ static real miss_of(shield_memory *memory, real *kept, const real *reading, cons
     return filter_miss(memory, kept, memory->applied, part).size;
 }
 
+static int is_distrusted(const shield_memory *memory) {
+    return memory->alarm || any_of(memory->unchanged);
+}
+
 static int in_doubt(const shield_memory *memory) {
-    return memory->had_jump || memory->alarm || any_of(memory->unchanged);
+    return memory->had_jump || is_distrusted(memory);
 }
 
 static int is_watched(const shield_memory *memory, int signal) {
@@ -100,14 +104,16 @@ static int may_have_frozen(shield_memory *memory, const real *reading, int *test
         memory->repeated[j] = same ? memory->repeated[j] + (memory->repeated[j] < LONGEST_REPEAT) : 0;
         memory->checked[j] = reading[j];
     }
-    return any_of(lasting) && is_moving(miss_of(memory, memory->kept, reading, lasting));
+    if (!any_of(lasting) || !is_moving(miss_of(memory, memory->kept, reading, lasting))) return 0;
+    for (int j = 0; j < SHIELD_MEASUREMENTS; j++) memory->unchanged[j] |= lasting[j] && memory->has_forecast && memory->had_jump;
+    return 1;
 }
 
 /* Goes on from the forecast if the reading has come back to it, or has frozen. Says whether either is so. */
 static int return_to_forecast(shield_memory *memory, const real *reading, Miss miss, int tested) {
     if (memory->frozen || !memory->has_forecast) return memory->frozen;
     const int near = filter_miss(memory, memory->forecast, memory->applied, reading).size <= 1;
-    memory->disagrees = !near && memory->alarm;
+    memory->disagrees = !near && is_distrusted(memory);
     if (miss.size > 1 && near) {
         memory->has_forecast = 0;
     } else {
@@ -190,7 +196,7 @@ static int screen_act(shield_memory *memory, const real *proposal, real *action)
     copy(heeded, proposal, SHIELD_ACTIONS);
     for (int j = 0; j < SHIELD_ACTIONS; j++) finite &= isfinite(heeded[j]) != 0;
     memory->spent = 0;
-    memory->overridden &= doubted && memory->alarm;
+    memory->overridden &= doubted && is_distrusted(memory);
     if (doubted && !memory->jumped && finite) {
         real clipped[SHIELD_ACTIONS];
         for (int j = 0; j < SHIELD_ACTIONS; j++) {
