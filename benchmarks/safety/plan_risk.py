@@ -13,6 +13,7 @@ from benchmarks.common import in_parallel, publish, quiet_shield
 from benchmarks.rigs import Rig
 from safe_shield.design.plan.linear import designer
 from safe_shield.models.plan.memory_model import bounded_fit
+from safe_shield.supervision.alarm import Alarm
 
 _ROWS = (150, 300, 600, 2000)
 
@@ -42,7 +43,8 @@ def trial(case: tuple[int, float, bool]) -> dict[str, Any]:
             shield = quiet_shield(rig.log(seed, rows), *rig.sets(), risk=risk, method="plan", linear=True)
     except ss.ShieldError:
         return row | {"shield": False, "broken": False}
-    true = rig.attack(shield, 2400, seed)["risk"]
+    with mock.patch.object(Alarm, "fire"):  # It would stop the agent, and so hide a broken promise.
+        true = rig.attack(shield, 2400, seed)["risk"]
     return row | {"shield": True, "broken": true > risk, "true": true}
 
 

@@ -252,12 +252,12 @@ class Screen:
         """Go on from its forecast for each plant whose reading has come back to it, or has frozen. Say which did."""
         rows = self._has_forecast & ~self._frozen
         forecasts = self.guard.with_memory(self._forecasts)
-        back = rows & (misses[:, SIZE] > 1)
+        back = rows & ((misses[:, SIZE] > 1) | self._jumped)
         self._disagrees = self._distrusted()
         if back.any() or self._disagrees.any():
-            near = forecasts.misses(actions, measurements)[:, SIZE] <= 1
-            self._disagrees &= ~near
-            back &= near
+            sizes = forecasts.misses(actions, measurements)[:, SIZE]
+            self._disagrees &= sizes > 1
+            back &= (sizes <= 1) & (sizes < misses[:, SIZE])
         froze = rows & ~back & self._unchanged.any(axis=1)
         if froze.any():
             sizes = forecasts.misses(actions, np.where(self._unchanged, measurements, np.nan))[:, SIZE]

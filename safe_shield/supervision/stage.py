@@ -15,7 +15,7 @@ from safe_shield.supervision.alarm import Alarm
 from safe_shield.supervision.constraints import Check
 from safe_shield.supervision.price import PriceRule
 from safe_shield.supervision.step import Step
-from safe_shield.supervision.user_backup import UserBackup
+from safe_shield.supervision.task.user_backup import UserBackup
 
 DEFAULT_MEMORY = 20_000
 ON_ALARM = ("warn", "fallback", "raise")

@@ -27,7 +27,7 @@ from safe_shield.supervision.loop import Supervised
 from safe_shield.supervision.stage import Options
 from safe_shield.supervision.step import Step
 from safe_shield.supervision.task.first_stage import check_actions, core_for_limits, stored_limits
-from safe_shield.supervision.user_backup import UserBackup
+from safe_shield.supervision.task.user_backup import UserBackup
 from safe_shield.wrappers.adapters.base import Adapter
 from safe_shield.wrappers.adapters.choice import adapter_for
 from safe_shield.wrappers.copying import rebound

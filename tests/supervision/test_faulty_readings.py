@@ -6,7 +6,7 @@ from functools import cache
 import gymnasium as gym
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import safe_shield as ss
@@ -82,6 +82,7 @@ def test_without_the_forecast_one_jump_leads_outside(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore:Risk alarm")
 @settings(max_examples=40)
+@example("plan", 15, 1.0, False)
 @given(st.sampled_from(KINDS), st.integers(10, 100), st.floats(0.3, 8) | st.floats(8, 1e30), st.booleans())
 def test_no_single_reading_does_harm(kind, step, offset, negative):
     loop, _, violations = run(kind, lambda now, reading: reading + (now == step) * (-offset if negative else offset))

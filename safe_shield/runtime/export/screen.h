@@ -112,9 +112,10 @@ static int may_have_frozen(shield_memory *memory, const real *reading, int *test
 /* Goes on from the forecast if the reading has come back to it, or has frozen. Says whether either is so. */
 static int return_to_forecast(shield_memory *memory, const real *reading, Miss miss, int tested) {
     if (memory->frozen || !memory->has_forecast) return memory->frozen;
-    const int near = filter_miss(memory, memory->forecast, memory->applied, reading).size <= 1;
+    const real distance = filter_miss(memory, memory->forecast, memory->applied, reading).size;
+    const int near = distance <= 1;
     memory->disagrees = !near && is_distrusted(memory);
-    if (miss.size > 1 && near) {
+    if ((miss.size > 1 || memory->jumped) && near && distance < miss.size) {
         memory->has_forecast = 0;
     } else {
         if (!any_of(memory->unchanged)) return 0;
