@@ -62,7 +62,7 @@ class Repeats:
         same = measurements == self._checked
         if self.found and not self._proved:
             self._restless &= ~((self._lengths > 0) & ~same & np.isfinite(measurements)).any(axis=0)
-        found = bool(np.count_nonzero(same))
+        found = True in same.tobytes()  # Several times as fast as `any`.
         if found or self.found:
             self._lengths = (self._lengths + 1) * same
         self.found = found

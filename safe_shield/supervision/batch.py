@@ -12,7 +12,8 @@ from safe_shield.runtime.codes import CHANGED, FALLBACK, UNCERTIFIED
 from safe_shield.supervision.core import Core
 from safe_shield.supervision.shield_stage import ShieldStage
 
-_STEPS = 256
+# A flush costs as much as 25 steps, so at this many it adds little.
+_STEPS = 1024
 
 
 class Batch:

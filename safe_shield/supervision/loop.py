@@ -136,7 +136,8 @@ class ShieldLoop(Supervised):
         self._inputs = stage.shield.action_set.dim
         self._disturbances = len(certificate.disturbance_names)
         self._discrete = certificate.request.discrete
-        self._plain = None if self._disturbances or self._discrete else ((self._outputs,), (self._inputs,), "d", "d")
+        plain = (self._outputs,), (self._inputs,), np.dtype(np.float64), np.dtype(np.float64)
+        self._plain = None if self._disturbances or self._discrete else plain
         self._proposal = np.empty((1, self._inputs))
         self._batch = Batch(self._own, stage, self._outputs + self._disturbances)
 
@@ -163,7 +164,7 @@ class ShieldLoop(Supervised):
         if (
             type(measurement) is np.ndarray
             and type(action) is np.ndarray
-            and (measurement.shape, action.shape, measurement.dtype.char, action.dtype.char) == self._plain
+            and (measurement.shape, action.shape, measurement.dtype, action.dtype) == self._plain
             and applied is None
             and disturbance is None
             and self._running
