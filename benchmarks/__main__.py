@@ -13,7 +13,7 @@ COMMANDS = {
     "clean_plants": "safety.clean_plants",
     "true_risk": "safety.true_risk --data-sets 3",
     "plan_risk": "safety.plan_risk --logs 60",
-    "hunt": "safety.hunt --first 10000 --draws 410",
+    "hunt": "safety.hunt --first 10000 --draws 500",
     "noise_families": "safety.noise_families",
     "rigs": "reach.rigs --logs 3 --steps 40000",
     "nonlinear": "reach.nonlinear --runs 200",
